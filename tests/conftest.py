@@ -2,13 +2,17 @@
 
 import fcntl
 import hashlib
+import importlib
 import os
+import re
 import shutil
 import subprocess
+import sys
 from pathlib import Path
 
 import pytest
 
+RELEASE = "7062c4c"
 DEBIAN_SUITE = "bookworm"
 DEBIAN_PACKAGES = "ca-certificates,dbus,iperf3,iproute2,iputils-ping,nftables,python3,python3-venv,systemd"
 
@@ -46,6 +50,29 @@ def require_root():
 def require_programs(*names):
     for name in names:
         require(shutil.which(name), f"needs {name}")
+
+
+@pytest.fixture(scope="session")
+def released_tree(tmp_path_factory):
+    """The files of the released commit, from this repository's history."""
+    require_programs("git", "tar")
+    archive = subprocess.run(
+        ["git", "archive", RELEASE], cwd=Path(__file__).parent.parent, capture_output=True
+    )
+    require(archive.returncode == 0, f"needs a clone that has the released commit, {RELEASE}")
+    tree = tmp_path_factory.mktemp("released")
+    subprocess.run(["tar", "-x", "-C", tree], input=archive.stdout, check=True)
+    return tree
+
+
+@pytest.fixture(scope="session")
+def released_core(released_tree, tmp_path_factory):
+    """The released `Tunnel` class, in a package renamed so that it can run beside the current one."""
+    folder = tmp_path_factory.mktemp("renamed")
+    for file in shutil.copytree(released_tree / "smated", folder / "smated_released").rglob("*.py"):
+        file.write_text(re.sub(r"\bfrom smated\b", "from smated_released", file.read_text()))
+    sys.path.append(str(folder))
+    return importlib.import_module("smated_released.core.tunnel").Tunnel
 
 
 @pytest.fixture(scope="session")

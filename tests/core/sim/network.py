@@ -7,7 +7,6 @@ import math
 import random
 from typing import NamedTuple
 
-from smated.core.output import Notice, PathAdded, PathRemoved
 from smated.core.settings import PathSettings, Policy, Settings
 from smated.core.tunnel import Tunnel
 from tests.core.sim.frames import port_of
@@ -42,8 +41,8 @@ class Clock:
 
 
 class End:
-    def __init__(self, pair, settings):
-        self.pair, self.settings = pair, settings
+    def __init__(self, pair, settings, make_core=Tunnel):
+        self.pair, self.settings, self._make_core = pair, settings, make_core
         self.listeners = {}  # by destination port
         self.strays = []
         self.notices = []
@@ -57,7 +56,7 @@ class End:
 
     def restart(self):
         self.clock_offset = self.pair.random.uniform(-900, 1e6)
-        self.core = Tunnel(self.settings, self.now, self.pair.random.randbytes)
+        self.core = self._make_core(self.settings, self.now, self.pair.random.randbytes)
         self.wake()
 
     def configure(self, **changes):
@@ -109,13 +108,13 @@ class End:
             self.listeners.get(port_of(frame), self.strays.append)(frame)
 
     def _handle(self, event):
-        match event:
-            case Notice():
+        match type(event).__name__:  # by name, because the released core has classes of its own
+            case "Notice":
                 self.notices.append(event.text)
-            case PathAdded():
+            case "PathAdded":
                 self.core.attach(event.path_id, Route(event.settings.ends or event.settings.name), self.now)
                 self.wake()
-            case PathRemoved():
+            case "PathRemoved":
                 self.core.detach(event.path_id, self.now)
 
     @property
@@ -132,7 +131,11 @@ class End:
 class Pair:
     """A site and a hub. Path `wanN` runs over link N, from 0, unless its `ends` names another."""
 
-    def __init__(self, links, *, seed=1, paths=None, clock=None, rekey_after=120.0, settle=1.5, **policy):
+    def __init__(
+        self, links, *, seed=1, paths=None, clock=None, rekey_after=120.0, settle=1.5, cores=None, **policy
+    ):
+        """`cores` gives "site" or "hub" another class than the current `Tunnel`."""
+        cores = {"site": Tunnel, "hub": Tunnel} | (cores or {})
         self.links = links
         self.random = random.Random(seed)
         self.clock = clock or Clock()
@@ -141,8 +144,8 @@ class Pair:
         settings = [
             PathSettings(f"wan{number}", **(paths or {}).get(number, {})) for number in range(len(links))
         ]
-        self.site = End(self, Settings((KEY,), tuple(settings), Policy(**policy), rekey_after))
-        self.hub = End(self, Settings((KEY,), rekey_after=rekey_after))
+        self.site = End(self, Settings((KEY,), tuple(settings), Policy(**policy), rekey_after), cores["site"])
+        self.hub = End(self, Settings((KEY,), rekey_after=rekey_after), cores["hub"])
         self.run(settle)
 
     def run(self, seconds):
