@@ -1,11 +1,11 @@
 """Reads the core's parts into a snapshot."""
 
-from smated.core.control import State
 from smated.core.egress.resequence import ClassTally
-from smated.core.ingress.queue import ClassQueue
+from smated.core.ingress.queue.classes import ClassQueue
 from smated.core.paths.path import Path
-from smated.core.paths.roster import Roster
+from smated.core.plan.roster import Roster
 from smated.core.snapshot import ClassSnapshot, PathSnapshot, Use
+from smated.core.wire.control import State
 
 
 def observe_path(path: Path, roster: Roster) -> PathSnapshot:

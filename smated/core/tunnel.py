@@ -5,26 +5,26 @@ import os
 from itertools import groupby
 from operator import itemgetter
 
-from smated.core.control import Control
-from smated.core.description import Description
 from smated.core.drops import Drop, Malformed
 from smated.core.egress.egress import Egress
-from smated.core.inbox import Inbox, count_received
 from smated.core.ingress.ingress import Ingress
 from smated.core.limiter import Events
 from smated.core.observe import observe_classes, observe_path
-from smated.core.outbox import Outbox
 from smated.core.output import Output, Route
+from smated.core.paths.conversation import Conversation
 from smated.core.paths.path import Path
-from smated.core.paths.roster import protected_rate
+from smated.core.paths.receiver import Receiver, count_received
+from smated.core.paths.sender import Sender
 from smated.core.paths.table import PathTable, SitePathTable
-from smated.core.paths.watch import Watch
+from smated.core.plan.roster import protected_rate
 from smated.core.session import handshake
 from smated.core.session.keying import HubKeying, Keying, SiteKeying
 from smated.core.session.keyring import Keyring, Session
 from smated.core.settings import DEFAULT_CLASS, MAX_PATHS, Policy, Settings
 from smated.core.snapshot import Snapshot
-from smated.core.wire import HEADER, PREFIX, TALLIED_AS, VERSION, Kind, StampClock, counter_of
+from smated.core.wire.control import Control
+from smated.core.wire.description import Description
+from smated.core.wire.header import HEADER, PREFIX, TALLIED_AS, VERSION, Kind, StampClock, counter_of
 
 _TICK_SECONDS = 0.01
 _TICK_SLACK_SECONDS = 0.002
@@ -42,13 +42,17 @@ class Tunnel:
         self._events = Events()
         self._keyring = Keyring()
         clock = StampClock(int.from_bytes(entropy(4)))
-        self._outbox = Outbox(self._keyring, clock)
-        self._inbox = Inbox(clock, self._drops)
+        self._sender = Sender(self._keyring, clock)
+        self._receiver = Receiver(clock, self._drops)
         keying = SiteKeying if settings.is_site else HubKeying
-        self._keying: Keying = keying(settings, self._keyring, self._outbox, self._events, entropy)
+        self._keying: Keying = keying(
+            settings, self._keyring, self._sender.send_handshake, self._events, entropy
+        )
         self._paths = SitePathTable(self._events) if settings.is_site else PathTable()
-        self._watch = Watch(self._paths, self._outbox, clock, self._events, self._learn, settings.is_site)
-        self._ingress = Ingress(self._outbox, self._drops, entropy(16), Policy())
+        self._conversation = Conversation(
+            self._paths, self._sender, clock, self._events, self._learn, settings.is_site
+        )
+        self._ingress = Ingress(self._sender, self._drops, entropy(16), Policy())
         self._egress = Egress(self._paths.by_id, self._keyring, self._drops)
         self._peer = Description()
         self._association = b""
@@ -68,7 +72,7 @@ class Tunnel:
         """At a site: the path has a new socket."""
         path = self._paths.by_id[path_id]
         path.follow(route)
-        self._watch.attached(path, now)
+        self._conversation.attached(path, now)
         self._keying.attached()
         self._next_tick = _AT_ONCE
 
@@ -102,11 +106,13 @@ class Tunnel:
         deadline = self._ingress.transmit(late, now)
         if ticking:  # after parity, since a control shard tells the peer that nothing earlier will follow
             busy = now < self._busy_until
-            talking = self._keyring.current and self._watch.speak(busy, self._ingress.roster.short, now)
+            talking = self._keyring.current and self._conversation.speak(
+                busy, self._ingress.roster.short, now
+            )
             self._next_tick = now + (_TICK_SECONDS if busy or talking else _IDLE_TICK_SECONDS)
         frames = self._egress.deliver(now)
         self._deadline = max(min(deadline, self._next_tick, self._egress.resequencer.deadline), now)
-        return Output(frames, self._outbox.take(), self._events.take(), self._deadline)
+        return Output(frames, self._sender.take(), self._events.take(), self._deadline)
 
     @property
     def frame_limit(self) -> int:
@@ -147,12 +153,12 @@ class Tunnel:
     def _review(self, now: float) -> None:
         paths = self._paths
         if isinstance(paths, SitePathTable) and not paths.is_settled:
-            paths.settle(self._watch.exchange.is_delivered, now)
+            paths.settle(self._conversation.exchange.is_delivered, now)
             self._describe()
         self._keying.tend(paths.listed, now)
-        self._watch.ask_for_rekey = self._keying.asks_for_rekey
+        self._conversation.ask_for_rekey = self._keying.asks_for_rekey
         has_keys = self._keyring.current is not None
-        self._watch.check(has_keys, now)
+        self._conversation.check(has_keys, now)
         self._ingress.muster(paths.listed, has_keys, now)
         self._egress.tidy(paths.listed, now)
 
@@ -169,7 +175,9 @@ class Tunnel:
             self._drops[Drop.MALFORMED_DATAGRAM] += 1
         elif session := self._keying.hear(datagram, route, now):
             self._install(session, now)
-            self._watch.prompt(route)  # the hub keeps to the old session until it sees the new one used
+            self._conversation.prompt(
+                route
+            )  # the hub keeps to the old session until it sees the new one used
 
     def _receive_shards(self, prefix: bytes, shards: list[bytes], route: Route, now: float) -> None:
         kind, number, path_id = prefix[0], prefix[1] << 8 | prefix[2], prefix[3]
@@ -181,7 +189,7 @@ class Tunnel:
         if self._is_site and route != path.route:
             self._drops[Drop.WRONG_PATH] += len(shards)
             return
-        bodies = self._inbox.open(shards, session, path, route)
+        bodies = self._receiver.open(shards, session, path, route)
         if not shards:
             return
         if number not in self._keyring.by_number:
@@ -191,7 +199,7 @@ class Tunnel:
             self._hear_probes(shards, path)
             self._tick_soon(now)
             return
-        stamp = self._inbox.admit(shards, bodies, path, route, now)
+        stamp = self._receiver.admit(shards, bodies, path, route, now)
         if kind <= Kind.POLL:
             self._hear_controls(shards, bodies, session, path, now)
             self._tick_soon(now)
@@ -201,7 +209,7 @@ class Tunnel:
 
     def _hear_probes(self, shards: list[bytes], path: Path) -> None:
         for shard in shards:
-            if self._watch.hear_probe(path, counter_of(shard), len(shard)):
+            if self._conversation.hear_probe(path, counter_of(shard), len(shard)):
                 count_received(path, Kind.PROBE, 1, len(shard))
             else:
                 self._drops[Drop.REPLAY] += 1
@@ -212,7 +220,7 @@ class Tunnel:
         for shard, body in zip(shards, bodies, strict=True):
             try:
                 control = Control.decode(body)
-                self._watch.hear(path, control, HEADER.unpack_from(shard)[4], now)
+                self._conversation.hear(path, control, HEADER.unpack_from(shard)[4], now)
             except Malformed:
                 self._drops[Drop.MALFORMED_CONTROL] += 1
                 continue
@@ -227,7 +235,7 @@ class Tunnel:
         if session.association == self._association:
             return
         self._association = session.association
-        self._watch.restart(now)
+        self._conversation.restart(now)
         self._ingress.restart()
         self._egress.restart()
         for path in self._paths.by_id:
@@ -254,6 +262,8 @@ class Tunnel:
     def _describe(self) -> None:
         names = {each.slot: each.rule.name for each in self._ingress.queue.classes}
         if isinstance(self._paths, SitePathTable):
-            self._watch.exchange.publish(Description(names, self._paths.described(), self._ingress.policy))
+            self._conversation.exchange.publish(
+                Description(names, self._paths.described(), self._ingress.policy)
+            )
         else:
-            self._watch.exchange.publish(Description(names))
+            self._conversation.exchange.publish(Description(names))

@@ -7,8 +7,8 @@ import galois
 import numpy as np
 import pytest
 
-from smated.core import code, parity
 from smated.core.settings import MAX_PATHS, MAX_PROTECT
+from smated.core.wire import code, parity
 
 
 @pytest.fixture(scope="module")

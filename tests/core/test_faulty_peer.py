@@ -5,11 +5,11 @@ import zlib
 
 import pytest
 
-from smated.core.control import Chunk, Control, Report
-from smated.core.description import Description
 from smated.core.drops import Malformed
 from smated.core.settings import PathSettings, Policy, TrafficClass
-from smated.core.wire import FIRST_NUMBER, LAST, PIECE, Kind
+from smated.core.wire.control import Chunk, Control, Report
+from smated.core.wire.description import Description
+from smated.core.wire.header import FIRST_NUMBER, LAST, PIECE, Kind
 from tests.core.sim import Link, Pair, call
 from tests.core.sim.frames import frame
 

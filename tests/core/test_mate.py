@@ -5,7 +5,7 @@ from functools import partial
 
 import pytest
 
-from smated.core.ingress.mate import Mate
+from smated.core.plan.mate import Mate
 from tests.core.sim import Clock, Link, Pair, Stream, Transfer
 
 LINKS = {"a": (10.0, 0.010), "b": (6.0, 0.020), "c": (4.0, 0.005)}  # capacity, delay

@@ -4,9 +4,9 @@ import pytest
 from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
-from smated.core.ingress.protection import parity_for
+from smated.core.plan.protection import parity_for
 from smated.core.settings import TrafficClass
-from smated.core.wire import Kind
+from smated.core.wire.header import Kind
 from tests.core.sim import Link, Pair, Stream, Transfer, call
 from tests.core.sim.stream import MARKER
 

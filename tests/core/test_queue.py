@@ -5,11 +5,11 @@ from ipaddress import ip_network
 
 import pytest
 
-from smated.core import packet
 from smated.core.drops import Drop
-from smated.core.ingress.classify import Classifier
-from smated.core.ingress.queue import MAX_BYTES, Queue
+from smated.core.ingress.queue.classes import MAX_BYTES, Queue
+from smated.core.ingress.queue.classify import Classifier
 from smated.core.settings import Policy, TrafficClass
+from smated.core.wire import packet
 from tests.core.sim import Link, Pair, Stream, Transfer, call
 from tests.core.sim.frames import TCP, UDP, frame
 

@@ -7,7 +7,7 @@ from cryptography.hazmat.primitives.ciphers.aead import AESGCM
 
 from smated.core.session import keyring
 from smated.core.settings import PathSettings
-from smated.core.wire import Kind
+from smated.core.wire.header import Kind
 from tests.core.sim import KEY, Link, Pair, Stream, call
 from tests.core.sim.network import Route
 

@@ -10,20 +10,20 @@ from ipaddress import ip_network
 from pathlib import Path
 
 from smated.config import load
-from smated.core import packet
-from smated.core.control import Chunk, Control, Report, State
-from smated.core.description import Description
 from smated.core.drops import Drop, Malformed
 from smated.core.egress.repair import Repairer
 from smated.core.egress.resequence import Resequencer
-from smated.core.ingress.classify import Classifier
-from smated.core.ingress.queue import Queue
+from smated.core.ingress.queue.classes import Queue
+from smated.core.ingress.queue.classify import Classifier
 from smated.core.paths.path import Path as TunnelPath
 from smated.core.session import handshake as messages
 from smated.core.session import noise
 from smated.core.settings import PathSettings, Policy, Settings, TrafficClass
 from smated.core.tunnel import Tunnel
-from smated.core.wire import FIRST_NUMBER, LAST, MASK, PIECE, Kind
+from smated.core.wire import packet
+from smated.core.wire.control import Chunk, Control, Report, State
+from smated.core.wire.description import Description
+from smated.core.wire.header import FIRST_NUMBER, LAST, MASK, PIECE, Kind
 from smated.errors import UserError
 from tests.core.sim import KEY, Link, Pair, Stream
 from tests.core.sim.frames import frame as make_frame

@@ -12,7 +12,7 @@ from smated.core.egress.resequence import ClassTally, Resequencer
 from smated.core.paths.path import Path
 from smated.core.session.keyring import Keyring
 from smated.core.settings import MAX_PATHS
-from smated.core.wire import HEADER, HEADER_BYTES, MAX_HOLD_SECONDS, PIECE, PIECE_BYTES, Kind
+from smated.core.wire.header import HEADER, HEADER_BYTES, MAX_HOLD_SECONDS, PIECE, PIECE_BYTES, Kind
 
 _KEEP_SECONDS = 0.25  # beyond the longest round trip: how long a shard may wait for the rest of its round
 _CATCH_UP_SECONDS = 0.02

@@ -3,9 +3,9 @@
 from collections import deque
 from operator import itemgetter
 
-from smated.core import code, parity
 from smated.core.drops import Drop, Drops, Malformed
-from smated.core.wire import NAME, NAME_BYTES
+from smated.core.wire import code, parity
+from smated.core.wire.header import NAME, NAME_BYTES
 
 _NAME_OF = itemgetter(NAME)
 _MAX_SHARDS = 16384

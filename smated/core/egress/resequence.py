@@ -6,10 +6,9 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 
 from smated.core.drops import Drop, Drops
-from smated.core.packet import is_whole
 from smated.core.paths.path import Path
 from smated.core.snapshot import RESEQUENCING_BUCKETS
-from smated.core.wire import (
+from smated.core.wire.header import (
     BIN_BITS,
     BIN_MASK,
     FIRST_NUMBER,
@@ -24,6 +23,7 @@ from smated.core.wire import (
     ROUND_SECONDS,
     ahead,
 )
+from smated.core.wire.packet import is_whole
 
 _MAX_HELD_BYTES = 24 << 20
 _PIECE_COST_BYTES = 250  # what Python adds to each

@@ -1,7 +1,7 @@
 """Cuts frames into pieces and packs those into the bodies of data shards."""
 
-from smated.core.ingress.bins import Bin
-from smated.core.wire import LAST, MASK, PIECE, PIECE_BYTES
+from smated.core.ingress.queue.bins import Bin
+from smated.core.wire.header import LAST, MASK, PIECE, PIECE_BYTES
 
 _pack = PIECE.pack
 

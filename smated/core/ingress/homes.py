@@ -3,11 +3,11 @@
 import math
 from functools import partial
 
-from smated.core.ingress.bins import Bin
-from smated.core.ingress.mate import TOLERANCE_SECONDS, Marginal, Mate
+from smated.core.ingress.queue.bins import Bin
 from smated.core.paths.path import Path
-from smated.core.paths.roster import Roster
 from smated.core.paths.signals import SHARD_BYTES
+from smated.core.plan.mate import TOLERANCE_SECONDS, Marginal, Mate
+from smated.core.plan.roster import Roster
 
 _PERIOD_SECONDS = 0.25
 _ABSENCE_SECONDS = 1.0  # bins return to a path that is back sooner; else they choose again

@@ -4,25 +4,25 @@ import math
 from collections.abc import Sequence
 
 from smated.core.drops import Drops
-from smated.core.ingress.classify import Classifier
-from smated.core.ingress.codel import Codel
-from smated.core.ingress.handover import Handover
 from smated.core.ingress.homes import Homes
 from smated.core.ingress.pinned import PinnedService
-from smated.core.ingress.protection import parity_for
-from smated.core.ingress.queue import ClassQueue, Queue
-from smated.core.ingress.reach import Reach
+from smated.core.ingress.queue.classes import ClassQueue, Queue
+from smated.core.ingress.queue.classify import Classifier
+from smated.core.ingress.queue.codel import Codel
+from smated.core.ingress.queue.handover import Handover
 from smated.core.ingress.resend import Resender
 from smated.core.ingress.rounds import TIMER_SLACK_SECONDS, Rounds
-from smated.core.ingress.shortfall import Shortfall
 from smated.core.ingress.striped import StripedService
 from smated.core.ingress.survey import Survey
-from smated.core.outbox import Outbox
 from smated.core.paths.path import Path
-from smated.core.paths.roster import Recruiter, Roster
+from smated.core.paths.sender import Sender
 from smated.core.paths.signals import SHARD_BYTES
+from smated.core.plan.protection import parity_for
+from smated.core.plan.reach import Reach
+from smated.core.plan.roster import Recruiter, Roster
+from smated.core.plan.shortfall import Shortfall
 from smated.core.settings import Policy
-from smated.core.wire import FIRST_NUMBER
+from smated.core.wire.header import FIRST_NUMBER
 
 _MAX_SHARDS_PER_POLL = 256  # about a millisecond of work
 _PACE_SECONDS = 0.001
@@ -37,19 +37,19 @@ _FRAME_LIMITS = (4096, 8192, 16384, 32768, 65000)
 
 
 class Ingress:
-    def __init__(self, outbox: Outbox, drops: Drops, secret: bytes, policy: Policy) -> None:
+    def __init__(self, sender: Sender, drops: Drops, secret: bytes, policy: Policy) -> None:
         self._secret = secret
         self.queue = Queue(drops)
-        self.resender = Resender(outbox)
+        self.resender = Resender(sender)
         self.roster = Roster()
         self.frame_limit = _FRAME_LIMITS[0]
         self._recruiter = Recruiter()
-        self._rounds = Rounds(outbox)
+        self._rounds = Rounds(sender)
         self._homes = Homes()
         self._codel = Codel(drops)
-        self._pinned = PinnedService(outbox, self._rounds, self.resender, self._homes, self._codel)
-        self._striped = StripedService(outbox, self._rounds, self.resender, self._codel)
-        self._survey = Survey(outbox)
+        self._pinned = PinnedService(sender, self._rounds, self.resender, self._homes, self._codel)
+        self._striped = StripedService(sender, self._rounds, self.resender, self._codel)
+        self._survey = Survey(sender)
         self._reaches: dict[tuple[int, bool], Reach] = {}
         self._current: set[Reach] = set()  # those that have seen this roster
         self._surveyed: Reach | None = None

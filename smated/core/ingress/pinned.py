@@ -2,18 +2,18 @@
 
 from operator import attrgetter
 
-from smated.core.ingress.bins import Bin
-from smated.core.ingress.codel import Codel
 from smated.core.ingress.cutter import Cutter
 from smated.core.ingress.homes import Homes
-from smated.core.ingress.queue import QUANTUM_SECONDS, ClassQueue
+from smated.core.ingress.queue.bins import Bin
+from smated.core.ingress.queue.classes import QUANTUM_SECONDS, ClassQueue
+from smated.core.ingress.queue.codel import Codel
 from smated.core.ingress.resend import Resender
 from smated.core.ingress.rounds import Rounds
-from smated.core.outbox import Outbox
 from smated.core.paths.path import Path
-from smated.core.paths.roster import Roster
+from smated.core.paths.sender import Sender
 from smated.core.paths.signals import SHARD_BYTES
-from smated.core.wire import SEAL_BYTES, Kind
+from smated.core.plan.roster import Roster
+from smated.core.wire.header import SEAL_BYTES, Kind
 
 _LIGHT_WINDOW = 1.25  # times the window that heavy bins get
 _LIGHT_SHARE = 0.3  # of the tunnel, parity included, while heavy bins wait
@@ -24,10 +24,10 @@ _MIN_BUDGET_BYTES = 4 * SHARD_BYTES
 
 class PinnedService:
     def __init__(
-        self, outbox: Outbox, rounds: Rounds, resender: Resender, homes: Homes, codel: Codel
+        self, sender: Sender, rounds: Rounds, resender: Resender, homes: Homes, codel: Codel
     ) -> None:
-        self._outbox, self._rounds, self._resender, self._homes, self._codel = (
-            outbox,
+        self._sender, self._rounds, self._resender, self._homes, self._codel = (
+            sender,
             rounds,
             resender,
             homes,
@@ -116,11 +116,11 @@ class PinnedService:
                 continue
             before = path.tally.bytes_sent
             if protect:
-                self._rounds.add(protect, path, self._outbox.send(path, Kind.COVERED, bodies, now), now)
+                self._rounds.add(protect, path, self._sender.send(path, Kind.COVERED, bodies, now), now)
             elif resendable:
                 self._resender.send(path, bodies, now)
             else:
-                self._outbox.send(path, Kind.BARE, bodies, now)
+                self._sender.send(path, Kind.BARE, bodies, now)
             path.pinned_bytes += path.tally.bytes_sent - before
         self._cutters.clear()
 

@@ -8,11 +8,11 @@ from bisect import bisect_right
 from collections import deque
 from typing import NamedTuple
 
-from smated.core.ingress.codel import STALE_SECONDS
-from smated.core.outbox import Outbox
+from smated.core.ingress.queue.codel import STALE_SECONDS
 from smated.core.paths.path import Path
-from smated.core.paths.roster import Roster
-from smated.core.wire import SEAL_BYTES, Kind, ahead
+from smated.core.paths.sender import Sender
+from smated.core.plan.roster import Roster
+from smated.core.wire.header import SEAL_BYTES, Kind, ahead
 
 _LINGER_SECONDS = 0.08  # beyond a round trip: a gap is reported more than once
 _MAX_KEPT_ACKNOWLEDGED = 2048  # shards, on each path
@@ -27,14 +27,14 @@ class _Train(NamedTuple):
 
 
 class Resender:
-    def __init__(self, outbox: Outbox) -> None:
-        self._outbox = outbox
+    def __init__(self, sender: Sender) -> None:
+        self._sender = sender
         self._kept: dict[Path, list[_Train]] = {}
         self.waiting: deque[tuple[float, Path, bytes]] = deque(maxlen=_MAX_WAITING)
 
     def send(self, path: Path, bodies: list[bytes], now: float) -> None:
         self._kept.setdefault(path, []).append(_Train(path.ledger.counter, now, bodies))
-        self._outbox.send(path, Kind.BARE, bodies, now)
+        self._sender.send(path, Kind.BARE, bodies, now)
 
     def lost(self, path: Path, ranges: list[tuple[int, int]], now: float) -> None:
         for first, count in ranges:

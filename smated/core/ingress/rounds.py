@@ -3,12 +3,12 @@
 import math
 from collections.abc import Sequence
 
-from smated.core import parity
-from smated.core.outbox import Outbox
 from smated.core.paths.path import Path
-from smated.core.paths.roster import EQUAL_DELAY_SECONDS, Roster
+from smated.core.paths.sender import Sender
+from smated.core.plan.roster import EQUAL_DELAY_SECONDS, Roster
 from smated.core.settings import MAX_PROTECT
-from smated.core.wire import ROUND_SECONDS, Kind
+from smated.core.wire import parity
+from smated.core.wire.header import ROUND_SECONDS, Kind
 
 TIMER_SLACK_SECONDS = 0.001
 _CLOSE_AFTER_SECONDS = ROUND_SECONDS - TIMER_SLACK_SECONDS
@@ -25,8 +25,8 @@ def parity_rank(path: Path) -> tuple[bool, bool, bool]:
 
 
 class Rounds:
-    def __init__(self, outbox: Outbox) -> None:
-        self._outbox = outbox
+    def __init__(self, sender: Sender) -> None:
+        self._sender = sender
         self._roster = Roster()
         self._widths = [1] * (MAX_PROTECT + 1)
         self._open: dict[int, _Columns] = {protect: {} for protect in range(1, MAX_PROTECT + 1)}
@@ -42,7 +42,7 @@ class Rounds:
     def cover(self, columns: Sequence[Sequence[bytes]], guards: Sequence[Path], now: float) -> None:
         """Send the parity of the rounds that run across these columns, a row on each guard."""
         for guard, bodies in zip(guards, parity.build(columns, len(guards)), strict=True):
-            self._outbox.send(guard, Kind.PARITY, bodies, now)
+            self._sender.send(guard, Kind.PARITY, bodies, now)
             if share := guard.settings.parity_share:
                 self._turn = max(self._turn, guard.parity_turn)
                 guard.parity_turn = (

@@ -3,24 +3,24 @@
 import math
 from collections.abc import Sequence
 
-from smated.core.ingress.codel import Codel
 from smated.core.ingress.cutter import Cutter
-from smated.core.ingress.queue import QUANTUM_SECONDS, ClassQueue
-from smated.core.ingress.reach import Reach
+from smated.core.ingress.queue.classes import QUANTUM_SECONDS, ClassQueue
+from smated.core.ingress.queue.codel import Codel
 from smated.core.ingress.resend import Resender
 from smated.core.ingress.rounds import Rounds, parity_rank
-from smated.core.outbox import Outbox
 from smated.core.paths.path import Path
-from smated.core.paths.roster import Roster
+from smated.core.paths.sender import Sender
 from smated.core.paths.signals import SHARD_BYTES
-from smated.core.wire import Kind
+from smated.core.plan.reach import Reach
+from smated.core.plan.roster import Roster
+from smated.core.wire.header import Kind
 
 _MAX_BLOCK_ROUNDS = 88  # two full GSO sends on each path
 
 
 class StripedService:
-    def __init__(self, outbox: Outbox, rounds: Rounds, resender: Resender, codel: Codel) -> None:
-        self._outbox, self._rounds, self._resender, self._codel = outbox, rounds, resender, codel
+    def __init__(self, sender: Sender, rounds: Rounds, resender: Resender, codel: Codel) -> None:
+        self._sender, self._rounds, self._resender, self._codel = sender, rounds, resender, codel
 
     def serve(
         self, queue: ClassQueue, reach: Reach, roster: Roster, reserve: float, most: int, now: float
@@ -84,7 +84,7 @@ class StripedService:
         for path in members:
             count = each + (path in longer)
             if count:
-                shards = self._outbox.send(path, Kind.COVERED, bodies[at : at + count], now)
+                shards = self._sender.send(path, Kind.COVERED, bodies[at : at + count], now)
                 columns.append(shards[:rounds])
                 if count > rounds:
                     self._rounds.add(protect, path, shards[rounds:], now)

@@ -3,8 +3,8 @@
 from collections import deque
 from operator import itemgetter
 
-from smated.core.control import Report
-from smated.core.wire import COUNTER, FIRST_NUMBER, MASK, ahead, seconds_ahead
+from smated.core.wire.control import Report
+from smated.core.wire.header import COUNTER, FIRST_NUMBER, MASK, ahead, seconds_ahead
 
 _COUNTER_OF = itemgetter(COUNTER)
 _WINDOW_SHARDS = 4096  # how many skipped counters may still arrive

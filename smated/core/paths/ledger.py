@@ -4,9 +4,9 @@ import math
 from collections import deque
 from typing import NamedTuple
 
-from smated.core.control import Report
 from smated.core.drops import Malformed
-from smated.core.wire import FIRST_NUMBER, STAMPS_PER_SECOND, ahead
+from smated.core.wire.control import Report
+from smated.core.wire.header import FIRST_NUMBER, STAMPS_PER_SECOND, ahead
 
 REPORT_SECONDS = 0.02  # the peer holds a report back no longer than this
 _MAX_ENTRIES = 20_000

@@ -6,8 +6,8 @@ overdue, which takes it out of use, and down if that lasts.
 
 import math
 
-from smated.core.control import State
 from smated.core.paths.ledger import Ledger
+from smated.core.wire.control import State
 
 # (our state, the peer's) -> our next state. Section 6.8.6; any other pair changes nothing.
 _TRANSITIONS = {

@@ -3,7 +3,6 @@
 import math
 from dataclasses import dataclass, field
 
-from smated.core.control import Report
 from smated.core.output import Route
 from smated.core.paths.arrivals import Arrivals
 from smated.core.paths.ledger import Ledger
@@ -12,7 +11,8 @@ from smated.core.paths.mtu import MtuSearch
 from smated.core.paths.rate import RateEstimator
 from smated.core.paths.signals import SHARD_BYTES, Span
 from smated.core.settings import PathSettings
-from smated.core.wire import FIRST_NUMBER
+from smated.core.wire.control import Report
+from smated.core.wire.header import FIRST_NUMBER
 
 _BURST_SECONDS = 0.0025  # timers are good to a millisecond or two
 _SMALL_BURST_SECONDS = 0.0013
@@ -77,6 +77,9 @@ class Path:
 
     def follow(self, route: Route) -> None:
         self.route, self.overhead = route, route.overhead
+
+    def count_handshake(self, size: int) -> None:
+        self.tally.bytes_sent += size + self.overhead
 
     @property
     def is_up(self) -> bool:

@@ -6,7 +6,7 @@ from smated.core.session import handshake, noise
 from smated.core.session.handshake import Entropy, Envelope
 from smated.core.session.keyring import Session
 from smated.core.settings import KEY_BYTES
-from smated.core.wire import Kind
+from smated.core.wire.header import Kind
 
 _FIRST_RETRY_SECONDS = 0.25
 _LAST_RETRY_SECONDS = 1.0

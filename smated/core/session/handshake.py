@@ -16,7 +16,7 @@ from collections.abc import Callable
 from struct import Struct
 
 from smated.core.session.noise import PUBLIC_KEY_BYTES
-from smated.core.wire import TAG_BYTES, VERSION
+from smated.core.wire.header import TAG_BYTES, VERSION
 
 PROLOGUE = f"smated {VERSION}: site initiates, hub responds".encode()
 INITIATION = Struct("!8sQ4x")

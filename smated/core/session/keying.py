@@ -1,18 +1,18 @@
 """Keeps a session alive: one class for each end, behind the same calls."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from typing import Protocol
 
 from smated.core.limiter import Events
-from smated.core.outbox import Outbox
 from smated.core.output import Route
-from smated.core.paths.path import Path
 from smated.core.session.dialler import Dialler
 from smated.core.session.handshake import Entropy
 from smated.core.session.keyring import Keyring, Session
 from smated.core.session.listener import Listener
 from smated.core.session.noise import HandshakeError
-from smated.core.settings import Settings
-from smated.core.wire import Kind
+from smated.core.settings import PathSettings, Settings
+from smated.core.wire.header import Kind
 
 _FREE_VOLLEYS = 3  # before metered paths are tried too
 _COMPLAIN_AFTER_VOLLEYS = 8
@@ -24,11 +24,26 @@ _NO_ANSWER = (
 )
 
 
+SendHandshake = Callable[[Route, bytes], None]
+
+
+class Dialable(Protocol):
+    """What the choice of where to dial needs to know of a path."""
+
+    settings: PathSettings
+    route: Route | None
+
+    @property
+    def is_answering(self) -> bool: ...
+
+    def count_handshake(self, size: int) -> None: ...
+
+
 class Keying(ABC):
     accepts: int
 
-    def __init__(self, settings: Settings, keyring: Keyring, outbox: Outbox, events: Events) -> None:
-        self._settings, self._keyring, self._outbox, self._events = settings, keyring, outbox, events
+    def __init__(self, settings: Settings, keyring: Keyring, send: SendHandshake, events: Events) -> None:
+        self._settings, self._keyring, self._send, self._events = settings, keyring, send, events
         self.pending: dict[int, Session] = {}
         self.results = dict.fromkeys(("completed", "rejected", "replayed", "unanswered"), 0)
         self.asks_for_rekey = False
@@ -42,7 +57,7 @@ class Keying(ABC):
         """Take a handshake datagram. Returns a session that is ready for use."""
 
     @abstractmethod
-    def tend(self, paths: list[Path], now: float) -> None:
+    def tend(self, paths: Sequence[Dialable], now: float) -> None:
         """Do what is due."""
 
     def promote(self, session: Session) -> None:
@@ -60,9 +75,9 @@ class SiteKeying(Keying):
     accepts = Kind.RESPONSE
 
     def __init__(
-        self, settings: Settings, keyring: Keyring, outbox: Outbox, events: Events, entropy: Entropy
+        self, settings: Settings, keyring: Keyring, send: SendHandshake, events: Events, entropy: Entropy
     ) -> None:
-        super().__init__(settings, keyring, outbox, events)
+        super().__init__(settings, keyring, send, events)
         self._dialler = Dialler(settings.keys, entropy)
         self._renew = False
         self._working_at = float("-inf")
@@ -90,7 +105,7 @@ class SiteKeying(Keying):
             self._renew, self._working_at = False, now
         return session
 
-    def tend(self, paths: list[Path], now: float) -> None:
+    def tend(self, paths: Sequence[Dialable], now: float) -> None:
         self._keyring.expire(self._settings.rekey_after, now)
         if any(path.is_answering for path in paths):
             self._working_at = now
@@ -100,7 +115,7 @@ class SiteKeying(Keying):
         elif self._dialler.is_due(now):
             self._dial(paths, now)
 
-    def _dial(self, paths: list[Path], now: float) -> None:
+    def _dial(self, paths: Sequence[Dialable], now: float) -> None:
         volleys = self._dialler.volleys
         free = [path for path in paths if path.is_answering and not path.settings.metered]
         sparing = volleys > _COMPLAIN_AFTER_VOLLEYS and volleys % _METERED_STRIDE
@@ -113,8 +128,8 @@ class SiteKeying(Keying):
         for (path, route), datagram in zip(
             routes.items(), self._dialler.volley(len(routes), now), strict=True
         ):
-            self._outbox.send_handshake(route, datagram)
-            path.tally.bytes_sent += len(datagram) + path.overhead
+            self._send(route, datagram)
+            path.count_handshake(len(datagram))
         self.results["unanswered"] += volleys > 0
         if volleys >= _COMPLAIN_AFTER_VOLLEYS:
             self._events.notice("no answer", "warning", _NO_ANSWER, now, burst=1)
@@ -124,9 +139,9 @@ class HubKeying(Keying):
     accepts = Kind.INITIATION
 
     def __init__(
-        self, settings: Settings, keyring: Keyring, outbox: Outbox, events: Events, entropy: Entropy
+        self, settings: Settings, keyring: Keyring, send: SendHandshake, events: Events, entropy: Entropy
     ) -> None:
-        super().__init__(settings, keyring, outbox, events)
+        super().__init__(settings, keyring, send, events)
         self._listener = Listener(settings.keys, keyring, entropy)
         self.pending = self._listener.pending
 
@@ -143,7 +158,7 @@ class HubKeying(Keying):
             self._events.notice("rejected", "warning", text, now, burst=1)
             return
         if response:
-            self._outbox.send_handshake(route, response)
+            self._send(route, response)
         else:
             self.results["replayed"] += 1
 
@@ -152,7 +167,7 @@ class HubKeying(Keying):
         self._listener.promote(session)
         self.asks_for_rekey = False
 
-    def tend(self, paths: list[Path], now: float) -> None:
+    def tend(self, paths: Sequence[Dialable], now: float) -> None:
         self._keyring.expire(self._settings.rekey_after, now)
         self._listener.expire(now)
         self.asks_for_rekey = self._keyring.wants_rekey(self._settings.rekey_after + _HUB_DEFERS_SECONDS, now)

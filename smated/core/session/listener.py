@@ -13,7 +13,7 @@ from smated.core.session import handshake, noise
 from smated.core.session.handshake import Entropy, Envelope
 from smated.core.session.keyring import Keyring, Session
 from smated.core.settings import KEY_BYTES, MAX_PATHS
-from smated.core.wire import Kind
+from smated.core.wire.header import Kind
 
 _MAX_INSTANCES = 512  # with the next, fills at most half of the session numbers
 _PENDING_PER_INSTANCE = 64

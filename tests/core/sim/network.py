@@ -81,7 +81,7 @@ class End:
 
     def inject(self, kind, bodies, number=0):
         """Send any bodies at all under valid keys, as a peer with a fault would."""
-        self.core._outbox.send(self.core._paths.listed[number], kind, bodies, self.now)
+        self.core._sender.send(self.core._paths.listed[number], kind, bodies, self.now)
         self.wake()
 
     def wake(self, after=_WAKE_SECONDS):

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Sequence
 
-from smated.core.paths.roster import Roster, protected_rate
+from smated.core.plan.roster import Roster, protected_rate
 from smated.core.settings import MAX_PROTECT, Protect
 
 RESIDUAL_LOSS = 0.001  # what "auto" aims to leave, at most

@@ -10,7 +10,7 @@ from collections.abc import Sequence
 
 from smated.core.paths.ledger import REPORT_SECONDS
 from smated.core.paths.path import Path
-from smated.core.paths.roster import EQUAL_DELAY_SECONDS, Roster, protected_rate
+from smated.core.plan.roster import EQUAL_DELAY_SECONDS, Roster, protected_rate
 
 _FREE_DELAY_SECONDS = 0.01  # any path may add this much
 _DELAY_PER_DOUBLING_SECONDS = 0.4  # and one that doubles the rate this much more

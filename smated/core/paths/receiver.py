@@ -8,10 +8,19 @@ from smated.core.drops import Drop, Drops
 from smated.core.output import Route
 from smated.core.paths.path import Path
 from smated.core.session.keyring import Session
-from smated.core.wire import HEADER, HEADER_BYTES, SEAL_BYTES, TALLIED_AS, Kind, StampClock, ahead, counter_of
+from smated.core.wire.header import (
+    HEADER,
+    HEADER_BYTES,
+    SEAL_BYTES,
+    TALLIED_AS,
+    Kind,
+    StampClock,
+    ahead,
+    counter_of,
+)
 
 
-class Inbox:
+class Receiver:
     """Takes runs of shards that share a prefix, and strikes from the run's list what it drops."""
 
     def __init__(self, clock: StampClock, drops: Drops) -> None:

@@ -9,7 +9,6 @@ from dataclasses import dataclass, field
 from ipaddress import ip_network
 from typing import Any, get_args
 
-from smated.core.control import Chunk
 from smated.core.drops import Malformed
 from smated.core.settings import (
     MAX_CLASSES,
@@ -23,7 +22,8 @@ from smated.core.settings import (
     TrafficClass,
     is_valid_name,
 )
-from smated.core.wire import CLASS_SLOTS, MASK, ahead
+from smated.core.wire.control import Chunk
+from smated.core.wire.header import CLASS_SLOTS, MASK, ahead
 
 _CHUNK_BYTES = 320  # with the rest of a control shard, fits the smallest MTU
 _MAX_BYTES = 4 << 20

@@ -3,8 +3,8 @@
 import math
 
 from smated.core.drops import Drop, Drops
-from smated.core.ingress.bins import Bin
-from smated.core.packet import mark_congestion
+from smated.core.ingress.queue.bins import Bin
+from smated.core.wire.packet import mark_congestion
 
 STALE_SECONDS = 1.0
 _MIN_TARGET_SECONDS = 0.01

@@ -3,10 +3,10 @@
 from collections.abc import Sequence
 from struct import Struct
 
-from smated.core import code
 from smated.core.drops import Malformed
 from smated.core.settings import MAX_PATHS, MAX_PROTECT
-from smated.core.wire import NAME, NAME_BYTES, SEAL_BYTES
+from smated.core.wire import code
+from smated.core.wire.header import NAME, NAME_BYTES, SEAL_BYTES
 
 _NAMES = [Struct("!x" + f"{NAME_BYTES}s" * width) for width in range(MAX_PATHS + 1)]
 _LENGTHS = [Struct(f"!{width}H") for width in range(MAX_PATHS + 1)]

@@ -7,7 +7,7 @@ from functools import cached_property
 
 from smated.core.paths.path import Path
 from smated.core.paths.signals import SHARD_BYTES
-from smated.core.wire import MASK, MAX_DATAGRAM_BYTES, SEAL_BYTES, STAMPS_PER_SECOND, parity_overhead
+from smated.core.wire.header import MASK, MAX_DATAGRAM_BYTES, SEAL_BYTES, STAMPS_PER_SECOND, parity_overhead
 
 EQUAL_DELAY_SECONDS = 0.004  # paths this close count as equally quick
 _RELEASE_SECONDS = 3.0  # a standby path stays in use this long after it was last needed

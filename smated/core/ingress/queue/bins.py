@@ -5,10 +5,10 @@ from collections import deque
 from typing import TYPE_CHECKING
 
 from smated.core.paths.path import Path
-from smated.core.wire import FIRST_NUMBER, MASK, MAX_HOLD_SECONDS, ONE_PATH, RESENDABLE
+from smated.core.wire.header import FIRST_NUMBER, MASK, MAX_HOLD_SECONDS, ONE_PATH, RESENDABLE
 
 if TYPE_CHECKING:
-    from smated.core.ingress.queue import ClassQueue
+    from smated.core.ingress.queue.classes import ClassQueue
 
 
 class Bin:

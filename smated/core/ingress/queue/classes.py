@@ -4,11 +4,11 @@ import math
 from collections import deque
 
 from smated.core.drops import Drop, Drops
-from smated.core.ingress.bins import Bin
-from smated.core.ingress.codel import STALE_SECONDS
-from smated.core.ingress.protection import Protection
+from smated.core.ingress.queue.bins import Bin
+from smated.core.ingress.queue.codel import STALE_SECONDS
+from smated.core.plan.protection import Protection
 from smated.core.settings import DEFAULT_CLASS, Policy, TrafficClass
-from smated.core.wire import BIN_BITS, CLASS_SLOTS
+from smated.core.wire.header import BIN_BITS, CLASS_SLOTS
 
 MAX_BYTES = 12 << 20
 QUANTUM_SECONDS = 0.0005  # a heavy bin's turn

@@ -1,9 +1,9 @@
 """Keeps a flow in order when a reload moves it to another class, and so to another bin."""
 
-from smated.core.ingress.classify import Classifier
-from smated.core.ingress.queue import MAX_BYTES
-from smated.core.paths.roster import Roster
-from smated.core.wire import ROUND_SECONDS
+from smated.core.ingress.queue.classes import MAX_BYTES
+from smated.core.ingress.queue.classify import Classifier
+from smated.core.plan.roster import Roster
+from smated.core.wire.header import ROUND_SECONDS
 
 _MARGIN_SECONDS = 0.01
 _MAX_SECONDS = 0.5

@@ -5,10 +5,10 @@ from collections.abc import Sequence
 from smated.core.output import Route
 from smated.core.paths.path import Path
 from smated.core.session.keyring import Keyring
-from smated.core.wire import HEADER, MASK, SEAL_BYTES, TALLIED_AS, Kind, StampClock
+from smated.core.wire.header import HEADER, MASK, SEAL_BYTES, TALLIED_AS, Kind, StampClock
 
 
-class Outbox:
+class Sender:
     def __init__(self, keyring: Keyring, clock: StampClock) -> None:
         self._keyring = keyring
         self._clock = clock

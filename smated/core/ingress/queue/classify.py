@@ -4,11 +4,11 @@ import hashlib
 from collections.abc import Sequence
 from struct import Struct
 
-from smated.core import packet
-from smated.core.ingress.bins import Bin
-from smated.core.ingress.queue import ClassQueue
+from smated.core.ingress.queue.bins import Bin
+from smated.core.ingress.queue.classes import ClassQueue
 from smated.core.settings import DEFAULT_CLASS, Network, TrafficClass
-from smated.core.wire import BINS, MAX_FRAME_BYTES
+from smated.core.wire import packet
+from smated.core.wire.header import BINS, MAX_FRAME_BYTES
 
 # Every byte that decides the bin of a plain packet, as a key to remember the answer by.
 _IPV4_KEY = Struct("10x2s4x2sxB2x12s")

@@ -4,15 +4,15 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass
 
-from smated.core.control import Control, State
-from smated.core.description import Description, Exchange
 from smated.core.limiter import Events
-from smated.core.outbox import Outbox
 from smated.core.output import PathChanged, Route
 from smated.core.paths.ledger import REPORT_SECONDS
 from smated.core.paths.path import Path
+from smated.core.paths.sender import Sender
 from smated.core.paths.table import PathTable
-from smated.core.wire import MASK, SEAL_BYTES, Kind, StampClock, ahead
+from smated.core.wire.control import Control, State
+from smated.core.wire.description import Description, Exchange
+from smated.core.wire.header import MASK, SEAL_BYTES, Kind, StampClock, ahead
 
 # Seconds between polls, unless data or parity has asked already
 _URGENT = 0.025  # the path is carrying, or an answer is overdue
@@ -45,17 +45,17 @@ class _Talk:
     polled_at: float = -math.inf
 
 
-class Watch:
+class Conversation:
     def __init__(
         self,
         table: PathTable,
-        outbox: Outbox,
+        sender: Sender,
         clock: StampClock,
         events: Events,
         on_description: Callable[[Description, float], None],
         is_site: bool,
     ) -> None:
-        self._table, self._outbox, self._clock, self._events = table, outbox, clock, events
+        self._table, self._sender, self._clock, self._events = table, sender, clock, events
         self._on_description = on_description
         self._is_site = is_site
         self._talks = {path: _Talk() for path in table.by_id}
@@ -206,7 +206,7 @@ class Watch:
         if kind == Kind.POLL:
             talk.polled_at = now
         talk.echoes = max(talk.echoes - 1, 0)
-        self._outbox.send(path, kind, [control.encode()], now)
+        self._sender.send(path, kind, [control.encode()], now)
 
     def _probe(self, path: Path, now: float) -> None:
         if not (path.listed and path.is_up) or path.is_dormant(now):
@@ -217,4 +217,4 @@ class Watch:
             text = f"path {path.settings.name} drops large packets; finding its MTU"
             self._events.notice(f"mtu {path.id}", "info", text, now)
         if size := path.mtu.next_probe(now - path.carried_at < _IDLE, now):
-            self._outbox.send(path, Kind.PROBE, [bytes(size - path.overhead - SEAL_BYTES)], now)
+            self._sender.send(path, Kind.PROBE, [bytes(size - path.overhead - SEAL_BYTES)], now)

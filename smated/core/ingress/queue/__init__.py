@@ -1,0 +1,1 @@
+"""Holds the backlog, by class and bin, and drops from it before anything is numbered."""
