@@ -175,9 +175,8 @@ class Tunnel:
             self._drops[Drop.MALFORMED_DATAGRAM] += 1
         elif session := self._keying.hear(datagram, route, now):
             self._install(session, now)
-            self._conversation.prompt(
-                route
-            )  # the hub keeps to the old session until it sees the new one used
+            # the hub keeps to the old session until it sees the new one used
+            self._conversation.prompt(route)
 
     def _receive_shards(self, prefix: bytes, shards: list[bytes], route: Route, now: float) -> None:
         kind, number, path_id = prefix[0], prefix[1] << 8 | prefix[2], prefix[3]
