@@ -1,92 +1,34 @@
-"""docs/deployment.md, run word for word on fresh systems, and the unit under their systemd.
+"""The manual's commands, run word for word on fresh systems, and the unit under their systemd.
 
 The tests are the chapters of one story, and share its machines in order.
 """
 
 import re
-from concurrent.futures import ThreadPoolExecutor
-from contextlib import ExitStack
-from operator import methodcaller
-from pathlib import Path
 
 import pytest
 
-from smated.lab import HUB_ADDRESS, INNER_HUB, Network, wait_until
+from smated.lab import INNER_HUB, wait_until
 from tests.daemon.support import add_lan, answers, nothing_lost, routing, wait_for_answer, wait_for_tunnel
-from tests.deploy.machine import boot
+from tests.deploy.routers import fresh_routers
 
 pytestmark = [pytest.mark.root, pytest.mark.programs("systemd-nspawn", "git", "ping", "ps")]
 
-PAGE = (Path(__file__).parents[2] / "docs/deployment.md").read_text()
 UNIT = "smated@site"
 BEYOND_THE_HUB = "198.51.100.9"
-
-# The machines have no SSH. These stand in for it, and reach the hub's /etc/smated through a shared mount.
-STAND_INS = {
-    "scp": 'cp -p "$2" "$3" /hub/etc/smated/',
-    "ssh": '"$2" "$3" "$4" "/hub$5"',
-}
-
-
-class Routers:
-    def __init__(self, network, machines):
-        self.network = network
-        self.hub, self.site, self.second_site = machines
-        self.routing_at_first = routing(network.site)
-
-    def follow(self, heading, on=None):
-        """Run the commands under a heading of the page, each where its first line says."""
-        places = {
-            "both": on or [self.hub, self.site],
-            "the hub": [self.hub],
-            "the site": [self.site],
-            "the second site": [self.second_site],
-        }
-        section = re.split(r"^##+ ", PAGE.partition(f"# {heading}\n")[2], flags=re.MULTILINE)[0]
-        blocks = re.findall(r"```sh\n# On (.*?)\n(.*?)```", section, re.DOTALL)
-        assert blocks
-        printed = []
-        for place, script in blocks:
-            with ThreadPoolExecutor() as together:
-                printed += together.map(methodcaller("run", f"cd smated\n{script}"), places[place])
-        return "".join(printed)
 
 
 @pytest.fixture(scope="module")
 def routers(debian_root, debian_wheels, clone):
-    with Network(dict.fromkeys(("dsl", "lte"))) as network, ExitStack() as running:
-        second = network.add_host("shop")
-        second.join("wan", network.hub, "shop")
-        second.run("ip address add 10.3.0.2/24 dev wan; ip route add default via 10.3.0.1")
-        network.hub.run("ip address add 10.3.0.1/24 dev shop")
-        hubs_files = network.directory / "hubs-files"
-        hubs_files.mkdir()
-        machines = []
-        for host in (network.hub, network.site, second):
-            mounts = [f"--bind-ro={clone}:/root/smated", f"--bind-ro={debian_wheels}:/wheels"]
-            mounts.append(f"--bind={hubs_files}:{'' if host is network.hub else '/hub'}/etc/smated")
-            machines.append(running.enter_context(boot(host, debian_root, network.directory, mounts)))
-            isolate(machines[-1])
-        yield Routers(network, machines)
-        for machine in machines:
-            journal = machine.run("journalctl")
-            print(journal)  # pytest shows it if the last test failed
-            assert "Traceback" not in journal
-
-
-def isolate(machine):
-    """Give a machine what it would otherwise get from the Internet."""
-    machine.file("/etc/hosts").write_text(f"{HUB_ADDRESS} hub.example.net\n")
-    machine.file("/etc/pip.conf").write_text("[global]\nno-index = true\nfind-links = /wheels\n")
-    for name, script in STAND_INS.items():
-        machine.file(f"/usr/bin/{name}").write_text(f"#!/bin/sh\n{script}\n")
-        machine.file(f"/usr/bin/{name}").chmod(0o755)
+    with fresh_routers(
+        debian_root, {clone: "/root/smated", debian_wheels: "/wheels"}, second_site=True
+    ) as routers:
+        yield routers
 
 
 def test_installing_and_starting_gives_a_tunnel(routers):
-    installed = routers.follow("Install", on=[routers.hub, routers.site, routers.second_site])
+    installed = routers.follow("install", "Install", on=[routers.hub, routers.site, routers.second_site])
     assert installed.count("Installed smated") == 3
-    printed = routers.follow("Start a tunnel")
+    printed = routers.follow("deployment", "Start a tunnel")
     assert "dsl" in printed and "lte" in printed
     wait_for_tunnel(routers.network)
 
@@ -95,7 +37,7 @@ def test_the_service_is_unprivileged_and_confined(routers):
     site = routers.site
     status = site.file(f"/proc/{site.show(UNIT, 'MainPID')}/status").read_text()
     assert not re.search(r"Uid:\s+0\b", status)
-    assert re.search(r"CapEff:\s+0+1000\n", status)  # CAP_NET_ADMIN alone
+    assert re.search(r"CapEff:\s+0+1400\n", status)  # CAP_NET_ADMIN and CAP_NET_BIND_SERVICE
     score = re.search(r"exposure level for \S+ (\d+\.\d)", site.run(f"systemd-analyze security {UNIT}"))
     print(f"exposure: {score[1]}")
     assert float(score[1]) <= 3.0
@@ -110,10 +52,10 @@ def test_a_lan_reaches_the_world_through_the_hub(routers):
     world.run(f"ip address add {BEYOND_THE_HUB}/24 dev eth0")  # with no route back but by NAT
     for host in (network.site, network.hub):
         host.sysctl("ipv4/ip_forward", 0)
-    routers.follow("Forwarding")
+    routers.follow("deployment", "Forwarding")
     wait_for_answer(lan, INNER_HUB)
     assert not answers(lan, BEYOND_THE_HUB)
-    routers.follow("All traffic through the hub")
+    routers.follow("deployment", "All traffic through the hub")
     wait_until(lambda: "smate0" in network.site.run(f"ip route get {BEYOND_THE_HUB}"), "the default route")
     wait_for_answer(lan, BEYOND_THE_HUB)
     routers.site.run("smated doctor /etc/smated/site.toml")  # which fails if it finds a fault
@@ -129,7 +71,7 @@ def test_reloads_replace_the_key_and_refuse_a_broken_file_without_loss(routers):
     )
     site.run("cd /etc/smated; install -m 600 tunnel.key new; mv new tunnel.key")  # now root's alone
     with nothing_lost(routers.network):
-        routers.follow("Replace the key")
+        routers.follow("changes", "Replace the key")
         file.write_text(good.replace("routes", "ruotes"))
         assert "failed" in site.run(f"! systemctl reload {UNIT} 2>&1")
         file.write_text(good)
@@ -156,7 +98,7 @@ def test_a_crashed_or_hung_daemon_is_restarted(routers, how, result):
 
 
 def test_a_second_site_joins_the_hub(routers):
-    routers.follow("Many sites on one hub")
+    routers.follow("hubs", "Many sites on one hub")
     wait_for_answer(routers.second_site.host, "10.99.1.2", "-I smate1")
     wait_for_tunnel(routers.network)
     status = routers.hub.run("smated status")
@@ -166,13 +108,13 @@ def test_a_second_site_joins_the_hub(routers):
 def test_an_upgrade_replaces_the_program(routers):
     [installed] = routers.site.file("/opt/smated/lib").glob("*/site-packages/smated/daemon.py")
     installed.write_text("raise SystemExit('the old release')")
-    routers.follow("Upgrade")
+    routers.follow("install", "Upgrade")
     wait_for_tunnel(routers.network)
 
 
 def test_removal_stops_cleanly_and_leaves_routing_as_it_was(routers):
     routers.network.site.run("ip link del lan0")
-    routers.follow("Remove")
+    routers.follow("install", "Remove")
     assert routers.site.run("systemctl --failed --no-legend; find /run/smated -type s") == ""
     assert (
         routers.site.run("command -v smated; systemctl list-units 'smated@*' --no-legend", check=False) == ""
