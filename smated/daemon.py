@@ -32,6 +32,7 @@ TICK_SECONDS = 1.0
 FIXED_AT_START = {
     "device": "tunnel.device",
     "listen": "tunnel.listen",
+    "listen_tcp": "tunnel.listen_tcp",
     "metrics": "monitor.metrics",
     "socket": "monitor.socket",
 }

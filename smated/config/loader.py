@@ -5,12 +5,13 @@ from functools import partial
 from ipaddress import IPv4Interface, IPv6Interface
 from os import fsencode
 from pathlib import Path
+from typing import get_args
 
 from smated.config import network, values
 from smated.config.faults import Findings, Invalid, quote
 from smated.config.keys import is_exposed, read_keys
-from smated.config.model import Config, Endpoint
-from smated.config.paths import read_paths
+from smated.config.model import Config, Endpoint, WhenDown
+from smated.config.paths import names_of, read_paths
 from smated.config.policy import read_policy
 from smated.config.table import Table
 from smated.config.text import parse_toml, read_text
@@ -20,6 +21,7 @@ DEFAULT_DEVICE = "smate0"
 DEFAULT_MTU = 1500
 MIN_MTU, MIN_IPV6_MTU, MAX_MTU = 576, 1280, 9000
 MAX_ADDRESSES, MAX_LISTENERS, MAX_ROUTES = 64, 16, 4096
+MAX_ROUTE_METRIC = 9999
 MAX_SOCKET_PATH_BYTES = 107  # sun_path, less the terminator
 RUNTIME_DIRECTORY = Path("/run/smated")
 SOCKET_NAME = "control.sock"
@@ -37,6 +39,7 @@ def load(file: Path) -> Config:
     routes = tunnel.get_list("routes", network.network, MAX_ROUTES)
     if tunnel.is_empty("addresses") and tunnel.is_empty("routes"):
         tunnel.fault("addresses", 'is missing; add a line like addresses = ["10.99.0.1/30"]')
+    metrics = monitor.get("metrics", network.listener, None)
 
     config = Config(
         file=file.absolute(),
@@ -45,12 +48,15 @@ def load(file: Path) -> Config:
         key_file=key_file or Path(),
         keys=_read_keys(tunnel, key_file) if key_file else (),
         listen=_read_listeners(tunnel, is_site=bool(path_tables)),
+        listen_tcp=_read_tcp_listeners(tunnel, metrics, is_site=bool(path_tables)),
         routes=routes,
+        when_down=tunnel.get("when_down", values.one_of(get_args(WhenDown)), Config.when_down),
+        route_metric=tunnel.get("route_metric", values.integer(0, MAX_ROUTE_METRIC), None),
         mtu=_read_mtu(tunnel, [*addresses, *routes]),
         rekey_after=tunnel.get("rekey_after", values.rekey_interval, Settings.rekey_after),
         paths=read_paths(path_tables, device, [address.network for address in addresses]),
-        policy=read_policy(tunnel, class_tables, len(path_tables)),
-        metrics=monitor.get("metrics", network.listener, None),
+        policy=read_policy(tunnel, class_tables, names_of(path_tables)),
+        metrics=metrics,
         socket=_read_socket(file, monitor, device),
         warnings=tuple(findings.warnings),
     )
@@ -99,12 +105,29 @@ def _read_listeners(tunnel: Table, *, is_site: bool) -> tuple[Endpoint, ...]:
         tunnel.fault("listen", "a hub has listen and a site has [[path]] tables; remove one or the other")
     if not is_site and tunnel.is_empty("listen"):
         tunnel.fault("listen", 'is missing; a hub needs listen = ["0.0.0.0:7447"], a site [[path]] tables')
-    listeners = tunnel.get_list("listen", network.listener, MAX_LISTENERS)
+    return _read_endpoints(tunnel, "listen")
+
+
+def _read_tcp_listeners(tunnel: Table, metrics: Endpoint | None, *, is_site: bool) -> tuple[Endpoint, ...]:
+    if is_site and not tunnel.is_empty("listen_tcp"):
+        tunnel.fault("listen_tcp", "is for a hub; at a site, give each [[path]] a remote_tcp")
+    listeners = _read_endpoints(tunnel, "listen_tcp")
     for each in listeners:
-        wildcard = Endpoint("::" if ":" in each.host else "0.0.0.0", each.port)
-        if each != wildcard and wildcard in listeners:
-            tunnel.fault("listen", f'"{wildcard}" already covers "{each}"; remove one')
+        if metrics and (metrics in (each, _wildcard(each)) or each == _wildcard(metrics)):
+            tunnel.fault("listen_tcp", f'"{each}" is taken by monitor.metrics; give one of them another port')
     return listeners
+
+
+def _read_endpoints(tunnel: Table, key: str) -> tuple[Endpoint, ...]:
+    listeners = tunnel.get_list(key, network.listener, MAX_LISTENERS)
+    for each in listeners:
+        if each != _wildcard(each) and _wildcard(each) in listeners:
+            tunnel.fault(key, f'"{_wildcard(each)}" already covers "{each}"; remove one')
+    return listeners
+
+
+def _wildcard(endpoint: Endpoint) -> Endpoint:
+    return Endpoint("::" if ":" in endpoint.host else "0.0.0.0", endpoint.port)
 
 
 def _read_mtu(tunnel: Table, inside: Sequence[IPv4Interface | IPv6Interface | Network]) -> int:

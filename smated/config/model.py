@@ -3,10 +3,12 @@
 from dataclasses import dataclass, field
 from ipaddress import IPv4Address, IPv4Interface, IPv6Address, IPv6Interface
 from pathlib import Path
+from typing import Literal
 
 from smated.core.settings import Network, PathSettings, Policy, Settings
 
 Address = IPv4Address | IPv6Address
+WhenDown = Literal["drop", "withdraw"]
 
 
 @dataclass(frozen=True)
@@ -20,10 +22,12 @@ class Endpoint:
 
 @dataclass(frozen=True)
 class PathConfig:
-    settings: PathSettings  # its `ends` is made of the three fields below
-    remote: Endpoint
+    settings: PathSettings  # its `ends` is made of the fields below
+    remote: Endpoint  # the same as `remote_tcp`, if the path is TCP only
     interface: str | None = None
     source: Address | None = None
+    remote_tcp: Endpoint | None = None
+    tcp_only: bool = False
 
 
 @dataclass(frozen=True)
@@ -41,6 +45,9 @@ class Config:
     rekey_after: float
     metrics: Endpoint | None
     socket: Path
+    listen_tcp: tuple[Endpoint, ...] = ()
+    when_down: WhenDown = "drop"
+    route_metric: int | None = None  # None if the file states none
     warnings: tuple[str, ...] = ()
 
     @property

@@ -21,9 +21,16 @@ def read_paths(tables: Sequence[Table], device: str, inner: Sequence[Network]) -
     return tuple(paths)
 
 
+def names_of(tables: Sequence[Table]) -> list[str]:
+    """As written, so that a path with a fault is not reported again by each class that names it."""
+    return [table.peek("name", values.name) or "" for table in tables]
+
+
 def _read_path(table: Table) -> PathConfig | None:
     name = table.require("name", values.name, "dsl")
-    remote = table.require("remote", network.remote, "hub.example.net:7447")
+    remote_tcp = table.get("remote_tcp", network.remote, None)
+    tcp_only = "remote_tcp" in table and "remote" not in table
+    remote = remote_tcp if tcp_only else table.require("remote", network.remote, "hub.example.net:7447")
     interface = table.get("interface", network.interface_name, None)
     source = table.get("source", network.source, None)
     if "interface" not in table and "source" not in table:
@@ -37,18 +44,22 @@ def _read_path(table: Table) -> PathConfig | None:
         parity_share=table.get("parity_share", values.parity_share, PathSettings.parity_share),
         upload=table.get("upload", values.rate, None),
         download=table.get("download", values.rate, None),
-        ends=f"{interface or ''} {source or ''} {remote}",
+        ends=f"{interface or ''} {source or ''} {'' if tcp_only else remote} {remote_tcp or ''}",
     )
-    return PathConfig(settings, remote, interface, source) if name and remote else None
+    return PathConfig(settings, remote, interface, source, remote_tcp, tcp_only) if name and remote else None
 
 
 def _check_ends(table: Table, path: PathConfig, device: str, inner: Sequence[Network]) -> None:
     if path.interface == device:
         table.fault("interface", f"{device} is the tunnel itself; name the uplink that this path leaves by")
-    hub = network.literal(path.remote.host)
-    if hub and path.source and hub.version != path.source.version:
-        table.fault("source", f"is IPv{path.source.version} but remote is IPv{hub.version}; make them agree")
-    for key, address in (("remote", hub), ("source", path.source)):
+    remotes = {"remote": None if path.tcp_only else path.remote, "remote_tcp": path.remote_tcp}
+    hubs = {key: network.literal(remote.host) for key, remote in remotes.items() if remote}
+    for key, hub in hubs.items():
+        if hub and path.source and hub.version != path.source.version:
+            table.fault(
+                "source", f"is IPv{path.source.version} but {key} is IPv{hub.version}; make them agree"
+            )
+    for key, address in {**hubs, "source": path.source}.items():
         if address and any(address in subnet for subnet in inner):
             table.fault(key, f"{address} is inside the tunnel (tunnel.addresses); give an outer address")
 

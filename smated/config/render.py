@@ -36,7 +36,10 @@ def effective(config: Config) -> str:
         "addresses": config.addresses,
         "key_file": config.key_file,
         "listen": config.listen or None,
+        "listen_tcp": config.listen_tcp or None,
         "routes": config.routes,
+        "when_down": config.when_down,
+        "route_metric": config.route_metric,
         "mtu": config.mtu,
         "protect": policy and policy.protect,
         "balance": policy and policy.balance,
@@ -56,7 +59,8 @@ def _path(path: PathConfig) -> Entries:
     settings = path.settings
     return {
         "name": settings.name,
-        "remote": path.remote,
+        "remote": None if path.tcp_only else path.remote,
+        "remote_tcp": path.remote_tcp,
         "interface": path.interface,
         "source": path.source,
         "upload": settings.upload and _rate(settings.upload),
@@ -75,6 +79,7 @@ def _class(traffic: TrafficClass, policy: Policy) -> Entries:
         "ports": [low if low == high else f"{low}-{high}" for low, high in traffic.ports] or None,
         "networks": traffic.networks or None,
         "protect": policy.protect if traffic.protect is None else traffic.protect,
+        "paths": traffic.paths or None,
     }
 
 

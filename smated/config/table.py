@@ -11,14 +11,14 @@ Default = TypeVar("Default")
 KEYS = {
     "": ("tunnel", "path", "class", "monitor"),
     "tunnel": (
-        *("device", "addresses", "key_file", "listen", "routes"),
-        *("mtu", "protect", "balance", "rekey_after"),
+        *("device", "addresses", "key_file", "listen", "listen_tcp", "routes"),
+        *("when_down", "route_metric", "mtu", "protect", "balance", "rekey_after"),
     ),
     "path": (
-        *("name", "remote", "interface", "source"),
+        *("name", "remote", "remote_tcp", "interface", "source"),
         *("upload", "download", "role", "metered", "parity_share"),
     ),
-    "class": ("name", "dscp", "protocol", "ports", "networks", "protect"),
+    "class": ("name", "dscp", "protocol", "ports", "networks", "protect", "paths"),
     "monitor": ("metrics", "socket"),
 }
 HEADERS = {"tunnel": "[tunnel]", "path": "[[path]]", "class": "[[class]]", "monitor": "[monitor]"}
@@ -50,6 +50,13 @@ class Table:
     def get(self, key: str, parse: Parser[Value], default: Default) -> Value | Default:
         """The default also stands in for a wrong value."""
         return self._parse(key, self._content[key], parse, default) if key in self else default
+
+    def peek(self, key: str, parse: Parser[Value]) -> Value | None:
+        """A second look, which notes no fault."""
+        try:
+            return parse(self._content.get(key))
+        except Invalid:
+            return None
 
     def require(self, key: str, parse: Parser[Value], example: str) -> Value | None:
         if key not in self:
@@ -100,9 +107,10 @@ class Table:
         return ".".join(filter(None, (self._label, key)))
 
     def _advice_on(self, unknown: str) -> str:
-        if homes := [header for kind, header in HEADERS.items() if unknown in KEYS[kind]]:
-            return f"it belongs under {' or '.join(homes)}"
         known = KEYS[self._kind]
+        homes = [header for kind, header in HEADERS.items() if unknown in KEYS[kind]]
+        if homes and unknown.removesuffix("s") not in known:  # [[paths]] is no stray key of a class
+            return f"it belongs under {' or '.join(homes)}"
         if unknown == "key" and "key_file" in known:
             return 'did you mean "key_file"? The key itself goes in a file of its own'
         return suggest(unknown, known) or f"the keys here are {', '.join(known)}"

@@ -32,6 +32,7 @@ class TrafficClass:
     protocols: tuple[int, ...] = ()
     ports: tuple[tuple[int, int], ...] = ()  # inclusive ranges, source or destination
     networks: tuple[Network, ...] = ()  # source or destination
+    paths: tuple[str, ...] = ()  # no criterion: the names of the only paths that it may take; empty for all
 
 
 @dataclass(frozen=True)

@@ -81,6 +81,24 @@ def test_ends_change_with_the_uplink_and_not_with_its_rate(files):
     assert len(set(map(ends, ["", 'interface = "wan2"', 'source = "192.0.2.1"', 'remote = "hub:1"']))) == 4
 
 
+def test_a_path_without_a_udp_remote_is_tcp_only(files):
+    config = files.load(files.site().replace("remote =", "remote_tcp ="))
+    assert config.paths[0].tcp_only
+    assert files.load(effective(config)).paths == config.paths
+    assert config.paths[0].settings.ends != files.load().paths[0].settings.ends
+
+
+def test_a_hub_takes_the_names_of_paths_on_trust(files):
+    assert files.load(HUB + '[[class]]\nname = "a"\npaths = "lte"').policy.classes[0].paths == ("lte",)
+
+
+def test_tcp_cannot_share_the_port_of_the_metrics(files):
+    both = (
+        HUB.replace("listen_tcp = []", 'listen_tcp = "0.0.0.0:443"') + '[monitor]\nmetrics = "localhost:443"'
+    )
+    assert "taken by monitor.metrics" in files.refusal(both)
+
+
 def test_all_faults_are_reported_together(files):
     files.key_file.unlink()
     faults = files.refusal(tunnel="mtu = 1\nprotcet = 1", path="upload = 20", traffic='dscp = ["x", 99]')
