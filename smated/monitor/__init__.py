@@ -1,4 +1,4 @@
-"""One snapshot of a tunnel, served as status on the control socket and as Prometheus metrics."""
+"""One snapshot of a tunnel, served as status, as Prometheus metrics and as a web page."""
 
 from smated.monitor.server import Monitor
 

@@ -13,6 +13,7 @@ from smated.errors import UserError
 
 # For root, and the daemon's own user and group.
 SOCKET_MODE, DIRECTORY_MODE = 0o660, 0o750
+IP_FREEBIND = 15  # ip(7). It governs IPv6 sockets too.
 
 _SOCKET_REMEDY = "run as root, or set monitor.socket to a place that this user may write to"
 _READ_ONLY_REMEDY = "leave monitor.socket out, or under systemd add its directory to ReadWritePaths="
@@ -24,15 +25,32 @@ _METRICS_REMEDIES = {
 
 @contextmanager
 def metrics_listener(endpoint: Endpoint) -> Iterator[socket.socket]:
-    family = socket.AF_INET6 if ":" in endpoint.host else socket.AF_INET
-    try:
-        listener = socket.create_server((endpoint.host, endpoint.port), family=family)
-    except OSError as error:
-        code = error.errno or errno.EINVAL
-        remedy = _METRICS_REMEDIES.get(code, "give monitor.metrics an address that this host has")
-        raise UserError(f"cannot serve metrics on {endpoint}: {os.strerror(code)}; {remedy}") from None
-    with listener:
+    """The address need not exist yet: the socket starts to answer when it does."""
+    with ExitStack() as cleanup:
+        try:
+            listener = cleanup.enter_context(socket.socket(_family(endpoint)))
+            listener.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
+            listener.setsockopt(socket.IPPROTO_IP, IP_FREEBIND, 1)
+            if listener.family == socket.AF_INET6:
+                listener.setsockopt(socket.IPPROTO_IPV6, socket.IPV6_V6ONLY, 1)
+            listener.bind((endpoint.host, endpoint.port))
+            listener.listen()
+        except OSError as error:
+            remedy = _METRICS_REMEDIES.get(error.errno or 0, "give monitor.metrics another address")
+            raise UserError(f"cannot serve metrics on {endpoint}: {error.strerror}; {remedy}") from None
         yield listener
+
+
+def is_local(endpoint: Endpoint) -> bool:
+    """Whether this host has the endpoint's address now."""
+    with suppress(OSError), socket.socket(_family(endpoint)) as probe:
+        probe.bind((endpoint.host, 0))
+        return True
+    return False
+
+
+def _family(endpoint: Endpoint) -> socket.AddressFamily:
+    return socket.AF_INET6 if ":" in endpoint.host else socket.AF_INET
 
 
 @contextmanager

@@ -1,4 +1,4 @@
-"""Answers status requests and scrapes, without holding up the loop that carries the packets."""
+"""Answers status requests, scrapes and the page, without holding up the loop that carries the packets."""
 
 import asyncio
 import logging
@@ -10,10 +10,11 @@ from contextlib import AsyncExitStack, suppress
 from functools import partial
 from typing import TypeVar
 
-from smated.config.model import Config
+from smated.config.model import Config, Endpoint
 from smated.core.snapshot import Snapshot
-from smated.monitor import metrics, status
-from smated.monitor.listeners import control_listener, metrics_listener
+from smated.errors import UserError
+from smated.monitor import metrics, status, web
+from smated.monitor.listeners import control_listener, is_local, metrics_listener
 
 log = logging.getLogger(__name__)
 
@@ -22,6 +23,7 @@ MAX_REQUEST_BYTES = 8192
 CLIENT_SECONDS = 10.0
 # After each answer the monitor rests this many times as long as it worked, which bounds its share of the CPU.
 REST_FACTOR = 9
+RETRY_SECONDS = 2.0  # for a port that is taken; well within one scrape's usual interval
 
 Result = TypeVar("Result")
 Answer = Callable[[asyncio.StreamReader], Awaitable[bytes]]
@@ -35,16 +37,39 @@ class Monitor:
         self._formatter = ThreadPoolExecutor(1, thread_name_prefix="monitor")
         self._turn = asyncio.Lock()
         self._rested_at = 0.0
+        self._page = web.read_page() if config.metrics else {}
 
     async def start(self) -> None:
         async with AsyncExitStack() as cleanup:
             cleanup.callback(self._formatter.shutdown)
             control = cleanup.enter_context(control_listener(self._config.socket))
             await _Service(self._answer_control).start(control, cleanup)
-            if self._config.metrics:
-                web = cleanup.enter_context(metrics_listener(self._config.metrics))
-                await _Service(self._answer_http).start(web, cleanup)
+            if endpoint := self._config.metrics:
+                await self._start_web(endpoint, cleanup)
             self._cleanup = cleanup.pop_all()
+
+    async def _start_web(self, endpoint: Endpoint, cleanup: AsyncExitStack) -> None:
+        """The tunnel matters more than watching it, so no fault here stops the daemon."""
+        try:
+            await self._listen(endpoint, cleanup)
+        except UserError as error:
+            log.warning("%s. The tunnel runs without them, and keeps trying.", error)
+            cleanup.callback(asyncio.create_task(self._keep_trying(endpoint)).cancel)
+            return
+        if not is_local(endpoint):
+            log.info("metrics will be served on %s once this host has that address", endpoint)
+
+    async def _keep_trying(self, endpoint: Endpoint) -> None:
+        while True:
+            await asyncio.sleep(RETRY_SECONDS)
+            with suppress(UserError):
+                await self._listen(endpoint, self._cleanup)
+                log.info("metrics are now served on %s", endpoint)
+                return
+
+    async def _listen(self, endpoint: Endpoint, cleanup: AsyncExitStack) -> None:
+        listener = cleanup.enter_context(metrics_listener(endpoint))
+        await _Service(self._answer_http).start(listener, cleanup)
 
     async def close(self) -> None:
         await self._cleanup.aclose()
@@ -54,14 +79,16 @@ class Monitor:
         return await self._report(status.encode) if request.strip() == b"status" else b""
 
     async def _answer_http(self, reader: asyncio.StreamReader) -> bytes:
-        method, _, target = (await reader.readuntil(b"\r\n\r\n")).partition(b" ")
+        method, path = web.parse_request(await reader.readuntil(b"\r\n\r\n"))
         if method not in (b"GET", b"HEAD"):
-            return _http_head("405 Method Not Allowed\r\nAllow: GET, HEAD", b"")
-        if target.startswith((b"/metrics ", b"/metrics?")):
-            outcome, body = "200 OK", await self._report(metrics.encode)
+            response = web.NOT_ALLOWED
+        elif path == b"/metrics":
+            response = web.Response(await self._report(metrics.encode), metrics.CONTENT_TYPE)
+        elif path == b"/status.json":
+            response = web.Response(await self._report(status.encode), web.JSON)
         else:
-            outcome, body = "404 Not Found", b"The metrics are at /metrics\n"
-        return _http_head(outcome, body) + (body if method == b"GET" else b"")
+            response = self._page.get(path, web.NOT_FOUND)
+        return response.head() + (b"" if method == b"HEAD" else response.body)
 
     async def _report(self, encode: Format) -> bytes:
         """Only the snapshot is taken on the loop. Formatting it is slower, and is left to a thread."""
@@ -78,13 +105,6 @@ class Monitor:
         result = work()
         self._rested_at = max(self._rested_at, time.monotonic()) + REST_FACTOR * (time.thread_time() - began)
         return result
-
-
-def _http_head(outcome: str, body: bytes) -> bytes:
-    return (
-        f"HTTP/1.1 {outcome}\r\nContent-Type: {metrics.CONTENT_TYPE}\r\n"
-        f"Content-Length: {len(body)}\r\nConnection: close\r\n\r\n"
-    ).encode()
 
 
 class _Service:

@@ -1,12 +1,11 @@
 """A start that cannot work gives one message with the remedy, and leaves nothing behind."""
 
-import socket
 import subprocess
 
 import pytest
 
 from smated.lab import Daemons, Network
-from smated.lab.daemons import METRICS, PORT, SMATED, to_toml
+from smated.lab.daemons import PORT, SMATED, to_toml
 from tests.daemon.support import make_private_mounts, routing, wait_for_log
 
 pytestmark = pytest.mark.root
@@ -69,13 +68,6 @@ def test_a_port_in_use(hub):
     with hub.host.socket() as squatter:
         squatter.bind(("0.0.0.0", PORT))
         assert "change tunnel.listen" in refusal(hub)
-
-
-def test_a_metrics_port_in_use(hub):
-    with hub.host.socket(kind=socket.SOCK_STREAM) as squatter:
-        squatter.bind(METRICS)
-        squatter.listen()
-        assert str(METRICS[1]) in refusal(hub)
 
 
 def test_an_ipv6_address_with_ipv6_disabled(hub):

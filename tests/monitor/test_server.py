@@ -124,20 +124,44 @@ async def test_a_file_in_the_sockets_place_is_kept(config):
 
 
 @on_a_loop
-async def test_a_port_in_use_is_explained_and_leaves_nothing(config):
-    with socket.create_server(("127.0.0.1", config.metrics.port)), pytest.raises(UserError, match="in use"):
-        await Monitor(config, lambda: SNAPSHOT).start()
-    assert not config.socket.parents[1].exists()
+async def test_a_port_in_use_is_explained_once_and_served_when_it_is_free(config, caplog, monkeypatch):
+    monkeypatch.setattr(server, "RETRY_SECONDS", 0.01)
+    caplog.set_level("INFO")
+    with socket.create_server(("127.0.0.1", config.metrics.port)) as squatter:
+        async with serving(config):
+            assert await ask_status(config)
+            await asyncio.sleep(5 * server.RETRY_SECONDS)
+            squatter.close()
+            while "now served" not in caplog.text:
+                await asyncio.sleep(server.RETRY_SECONDS)
+            assert b"smated_path_up" in await exchange(connect(config), SCRAPE)
+    assert caplog.text.count("in use; stop what holds that port") == 1
+    with pytest.raises(ConnectionRefusedError):
+        await connect(config)
+
+
+@on_a_loop
+async def test_the_web_has_the_same_status_and_a_page_under_a_policy(config):
+    async def get(line):
+        return (await exchange(connect(config), line + b" HTTP/1.1\r\n\r\n")).partition(b"\r\n\r\n")[::2]
+
+    async with serving(config):
+        assert json.loads((await get(b"GET /status.json?now=1"))[1]) == await ask_status(config)
+        head, page = await get(b"GET /")
+        assert await get(b"HEAD /") == (head, b"")
+    assert page.startswith(b"<!doctype html>")
+    assert b"Content-Type: text/html" in head and b"Content-Security-Policy: default-src 'none';" in head
 
 
 @pytest.mark.parametrize(
     ("request_", "answer"),
     [
-        (b"GET / HTTP/1.0\r\n\r\n", b"HTTP/1.1 404"),
+        (b"GET /metricsx HTTP/1.0\r\n\r\n", b"HTTP/1.1 404"),
+        (b"GET /../server.py HTTP/1.0\r\n\r\n", b"HTTP/1.1 404"),
         (b"POST /metrics HTTP/1.1\r\n\r\n", b"HTTP/1.1 405"),
         (b"\xff" * 3 * server.MAX_REQUEST_BYTES, b""),
     ],
-    ids=["elsewhere", "post", "endless"],
+    ids=["elsewhere", "outside the page", "post", "endless"],
 )
 @on_a_loop
 async def test_other_requests_get_no_metrics(config, request_, answer):

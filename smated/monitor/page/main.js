@@ -1,0 +1,67 @@
+// Asks the daemon for its status, one request at a time, and shows the answers.
+
+import { html, update } from "./dom.js";
+import { History } from "./history.js";
+import { banner, classes, links, siteTitle, sites } from "./view.js";
+import { SIGNS, hubHeadline, silenceHeadline, tunnelHeadline } from "./words.js";
+
+const POLL_SECONDS = 1;
+// How long an answer may take, beyond thrice what the last took: a hub with many sites is slow by design.
+const PATIENCE_SECONDS = 4;
+// One request can fail because the browser's own network changed.
+const FAILURES_FOR_SILENCE = 2;
+
+const clock = () => Date.now() / 1000;
+
+let histories = new Map(); // by site; a lone tunnel's key is undefined
+let answered = null;
+let failures = 0;
+let lastWait = 0;
+
+async function ask() {
+  const began = clock();
+  const signal = AbortSignal.timeout(Math.round(1000 * (PATIENCE_SECONDS + 3 * lastWait)));
+  const answer = await fetch("status.json", { signal });
+  if (!answer.ok) throw new Error(answer.statusText);
+  const statuses = [await answer.json()].flat();
+  answered = clock();
+  lastWait = Math.max(0, answered - began);
+  histories = new Map(statuses.map(({ site }) => [site, histories.get(site) ?? new History()]));
+  for (const status of statuses) histories.get(status.site).add(status, answered);
+}
+
+function content(now) {
+  const lone = histories.get(undefined);
+  if (lone) return [tunnelHeadline(lone, now), [links(lone), classes(lone)]];
+  const all = [...histories.values()];
+  const chosen = histories.get(new URLSearchParams(location.hash.slice(1)).get("site")) ?? all[0];
+  const parts = chosen ? [sites(all), siteTitle(chosen, now), links(chosen), classes(chosen)] : [];
+  return [hubHeadline(all, now), parts];
+}
+
+function show() {
+  const silent = failures >= FAILURES_FOR_SILENCE;
+  if (answered === null && !silent) return;
+  const [news, parts] = content(clock());
+  const headline = silent ? silenceHeadline(answered, clock()) : news;
+  document.title = `${SIGNS[headline.tone]} ${headline.text} – smated`;
+  update(document.querySelector("header"), banner(headline));
+  update(document.querySelector("main"), html("main", silent ? { class: "stale" } : {}, parts));
+}
+
+async function poll() {
+  try {
+    await ask();
+    failures = 0;
+  } catch {
+    failures += 1;
+  }
+  setTimeout(poll, 1000 * POLL_SECONDS);
+  show();
+}
+
+addEventListener("hashchange", () => {
+  show();
+  document.getElementById("site")?.scrollIntoView();
+});
+poll();
