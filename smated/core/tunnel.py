@@ -160,7 +160,7 @@ class Tunnel:
         has_keys = self._keyring.current is not None
         self._conversation.check(has_keys, now)
         self._ingress.muster(paths.listed, has_keys, now)
-        self._egress.tidy(paths.listed, now)
+        self._egress.tidy(now)
 
     def _excuse(self, now: float) -> None:
         """A pause of our own process is no path's fault."""

@@ -11,6 +11,7 @@ from pathlib import Path
 
 from smated.config import load
 from smated.core.drops import Drop, Malformed
+from smated.core.egress.gaps import horizons
 from smated.core.egress.repair import Repairer
 from smated.core.egress.resequence import Resequencer
 from smated.core.ingress.queue.classes import Queue
@@ -87,7 +88,7 @@ def frame(data):
     resequencer, path = Resequencer(dict.fromkeys(Drop, 0)), TunnelPath(0)
     for step, body in enumerate(data.split(SEPARATOR)):
         resequencer.accept([body], 0, path, step)
-    resequencer.give_up([path], 0, 1e6)
+    resequencer.give_up(horizons([path], 0, 1e6), 1e6)
     assert all(map(packet.is_whole, resequencer.take()))
     assert resequencer.deadline == float("inf"), "a gap outlived every limit"
 

@@ -7,6 +7,7 @@ from collections.abc import Sequence
 from cryptography.exceptions import InvalidTag
 
 from smated.core.drops import Drop, Drops
+from smated.core.egress.gaps import horizons
 from smated.core.egress.repair import Repairer
 from smated.core.egress.resequence import ClassTally, Resequencer
 from smated.core.paths.path import Path
@@ -14,7 +15,6 @@ from smated.core.session.keyring import Keyring
 from smated.core.settings import MAX_PATHS
 from smated.core.wire.header import HEADER, HEADER_BYTES, MAX_HOLD_SECONDS, PIECE, PIECE_BYTES, Kind
 
-_KEEP_SECONDS = 0.25  # beyond the longest round trip: how long a shard may wait for the rest of its round
 _CATCH_UP_SECONDS = 0.02
 _VERDICT_SECONDS = 1.0
 _MAX_UNCONFIRMED = 16384
@@ -41,6 +41,7 @@ class Egress:
     def accept(
         self, kind: int, shards: list[bytes], bodies: list[bytes], stamp: int, path: Path, now: float
     ) -> None:
+        path.arrivals.carried_at = now
         if kind == Kind.PARITY:
             self._repairer.parity += bodies
             return
@@ -55,7 +56,7 @@ class Egress:
             if rebuilt:
                 self._repairer.add_data(rebuilt, now)
         if self.resequencer.deadline <= now:
-            self.resequencer.give_up(self._paths, self._excused_at, now)
+            self.resequencer.give_up(horizons(self._paths, self._excused_at, now), now)
         return self.resequencer.take()
 
     def _open_rebuilt(self, shard: bytes, now: float) -> bool:
@@ -74,10 +75,9 @@ class Egress:
             self._rebuilt.append((now, path, counter, self.resequencer.tally(PIECE.unpack_from(body)[0])))
         return True
 
-    def tidy(self, listed: Sequence[Path], now: float) -> None:
-        slowest = max((path.ledger.round_trip for path in listed if path.is_up), default=0.0)
-        if now - self._excused_at > _KEEP_SECONDS:
-            self._repairer.expire(now - min(_KEEP_SECONDS + slowest, MAX_HOLD_SECONDS))
+    def tidy(self, now: float) -> None:
+        if now - self._excused_at > _CATCH_UP_SECONDS:
+            self._repairer.expire(now - MAX_HOLD_SECONDS)
             self.resequencer.sweep(now)
         # Parity on a quick path often beats data on a slow one. That saves delay, but repairs no loss.
         rebuilt = self._rebuilt

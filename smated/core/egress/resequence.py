@@ -2,10 +2,11 @@
 
 import math
 from bisect import bisect_left
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 from dataclasses import dataclass, field
 
 from smated.core.drops import Drop, Drops
+from smated.core.egress.gaps import Horizons
 from smated.core.paths.path import Path
 from smated.core.snapshot import RESEQUENCING_BUCKETS
 from smated.core.wire.header import (
@@ -20,7 +21,6 @@ from smated.core.wire.header import (
     PIECE,
     PIECE_BYTES,
     RESENDABLE,
-    ROUND_SECONDS,
     ahead,
 )
 from smated.core.wire.packet import is_whole
@@ -28,9 +28,7 @@ from smated.core.wire.packet import is_whole
 _MAX_HELD_BYTES = 24 << 20
 _PIECE_COST_BYTES = 250  # what Python adds to each
 _CHECK_SECONDS = 0.002
-_RESEND_SECONDS = 0.2  # with two round trips: time to notice a stranded shard and send it again
 _SWEEP_SECONDS = 2 * MAX_HOLD_SECONDS
-_HEARD_SECONDS = 30.0  # a path unheard for longer is not waited for
 
 
 @dataclass
@@ -147,21 +145,16 @@ class Resequencer:
         if not held:
             self._gapped.pop(bin, None)
 
-    def give_up(self, paths: Sequence[Path], excused_at: float, now: float) -> None:
+    def give_up(self, horizons: Horizons, now: float) -> None:
         """Skip the gaps that nothing can fill any more."""
-        heard = [path for path in paths if now - path.arrivals.heard_at < _HEARD_SECONDS]
-        resend = _RESEND_SECONDS + 2 * max(
-            (path.ledger.round_trip for path in heard if path.is_up), default=0.0
-        )
         for bin in list(self._gapped):
             through = None
             for position, (label, _, stamp, path, came) in bin.held.items():
-                # Whatever belongs before this piece was sent no later than it, and its parity soon after.
-                needed = resend if label & RESENDABLE else 0.0 if label & ONE_PATH else ROUND_SECONDS
-                sources = (path,) if label & ONE_PATH else heard
-                passed = all(each.arrivals.seconds_past(stamp, now) >= needed for each in sources)
-                overdue = now - max(came, excused_at) > MAX_HOLD_SECONDS
-                if not (passed or overdue or self._held_bytes > _MAX_HELD_BYTES):
+                horizon = horizons.resendable if label & RESENDABLE else horizons.spread
+                if label & ONE_PATH:
+                    horizon = horizons.one_path.get(path.id)
+                passed = horizon is not None and ahead(horizon, stamp) >= 0
+                if not (passed or came < horizons.came_before or self._held_bytes > _MAX_HELD_BYTES):
                     break
                 through = max(_distance(bin, position), through or 0)
             if through is not None:

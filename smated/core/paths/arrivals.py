@@ -14,13 +14,13 @@ _RANGE_REPEATS = 3  # reports get lost too
 _MAX_DISORDER_SECONDS = 0.1
 _FADE_PER_SECOND = 0.2  # of the peaks of jitter and disorder
 _MAX_JITTER_SECONDS = 0.15
-_STALL_MARGIN_SECONDS = 0.05  # a path that is later than this, beyond its jitter, is not waited for
 
 
 class Arrivals:
     def __init__(self) -> None:
         self.newest = FIRST_NUMBER - 1  # not wrapped
         self.heard_at = float("-inf")  # when the newest arrived
+        self.carried_at = float("-inf")  # when data or parity last did
         self.stamp = 0  # the sender's clock on the newest
         self.unreported = 0  # shards that want a report
         self.reported_at = float("-inf")
@@ -30,7 +30,8 @@ class Arrivals:
         self._ranges: deque[tuple[int, int, int]] = deque(maxlen=_MAX_RANGES)  # first, count, reports to go
         self._local_stamp = 0
         self._lag: int | None = None
-        self._jitter = self._disorder = 0.0
+        self.jitter = 0.0  # the most, of late, by which a shard came later than the one before it
+        self.disorder = 0.0  # and by which one was overtaken
 
     def admit(self, shards: list[bytes]) -> list[bool] | None:
         """Which of these authentic shards are seen for the first time; None if all are, and in order."""
@@ -68,8 +69,8 @@ class Arrivals:
         if (elapsed := now - self.heard_at) < 1.0:
             fade = 1 - _FADE_PER_SECOND * elapsed
             lateness = elapsed - seconds_ahead(stamp, self.stamp)
-            self._jitter = min(max(self._jitter * fade, lateness), _MAX_JITTER_SECONDS)
-            self._disorder *= fade
+            self.jitter = min(max(self.jitter * fade, lateness), _MAX_JITTER_SECONDS)
+            self.disorder *= fade
         lag = (local_stamp - stamp) & MASK
         if self._lag is None or ahead(lag, self._lag) < 0:
             self._lag = lag
@@ -78,12 +79,7 @@ class Arrivals:
     def note_overtaken(self, stamp: int) -> None:
         """This path reorders, so its newest shard vouches for less."""
         behind = 1.5 * seconds_ahead(self.stamp, stamp) + 0.002
-        self._disorder = min(max(self._disorder, behind), _MAX_DISORDER_SECONDS)
-
-    def seconds_past(self, stamp: int, now: float) -> float:
-        """Shards sent on this path up to that long after `stamp` have arrived, or are given up."""
-        overdue = now - self.heard_at - self._jitter - _STALL_MARGIN_SECONDS
-        return seconds_ahead(self.stamp, stamp) + max(0.0, overdue) - self._disorder
+        self.disorder = min(max(self.disorder, behind), _MAX_DISORDER_SECONDS)
 
     @property
     def has_gaps_to_report(self) -> bool:
@@ -115,7 +111,7 @@ class Arrivals:
             for first, count, left in self._ranges
             if first in self._skipped or first + count - 1 in self._skipped
         ]
-        ripe = _RANGE_REPEATS - (self._disorder > 0.002)
+        ripe = _RANGE_REPEATS - (self.disorder > 0.002)
         self._ranges.clear()
         self._ranges.extend((first, count, left - 1) for first, count, left in ranges if left > 1)
         return [(first & MASK, count) for first, count, left in ranges if left <= ripe]

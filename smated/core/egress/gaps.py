@@ -1,0 +1,61 @@
+"""Decides which gaps nothing can fill any more.
+
+Whatever belongs before a piece was sent no later than it, and its parity soon after. Paths seldom reorder,
+so a gap is hopeless once every path has delivered something that was sent later still. A path that says
+nothing is assumed to have done so too, after a while.
+"""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from smated.core.paths.path import Path
+from smated.core.wire.header import MASK, MAX_HOLD_SECONDS, ROUND_SECONDS, STAMPS_PER_SECOND, seconds_ahead
+
+LATE_SECONDS = 0.4  # a path that trails the quickest by more is given no traffic, so none is awaited from it
+_MARGIN_SECONDS = 0.05  # how much longer than its jitter a quiet path is waited for
+_STALL_SECONDS = 0.4  # or one that may hold parity, as a radio does: a late packet beats a lost one
+_IN_USE_SECONDS = 1.0  # a path that has brought no data or parity for this long is idle
+_RESEND_SECONDS = 0.2  # with two round trips: time to notice a stranded shard and send it again
+
+
+class Horizons(NamedTuple):
+    """The gap before a piece is given up if the piece's stamp is no later than the horizon for its kind."""
+
+    one_path: dict[int, int]  # by the id of the piece's path
+    spread: int | None  # for a piece with neither flag; None gives nothing up
+    resendable: int | None
+    came_before: float  # or, whatever its kind, if it has been here since before then
+
+
+def horizons(paths: Sequence[Path], resumed_at: float, now: float) -> Horizons:
+    """`resumed_at` is the end of our own last pause, before which no path's silence counts."""
+    came_before = now - MAX_HOLD_SECONDS if now - resumed_at > MAX_HOLD_SECONDS else -math.inf
+    heard = [path for path in paths if path.arrivals.heard_at > -math.inf]
+    if not heard:
+        return Horizons({}, None, None, came_before)
+    newest = max(heard, key=lambda path: path.arrivals.heard_at).arrivals
+
+    def passed(path: Path, margin: float, until: float) -> float:
+        """Seconds past the newest stamp, up to which this path has nothing more to bring."""
+        arrivals = path.arrivals
+        silence = until - max(arrivals.heard_at, min(resumed_at, arrivals.heard_at + MAX_HOLD_SECONDS))
+        assumed = max(silence - arrivals.jitter - margin, 0.0)
+        return seconds_ahead(arrivals.stamp, newest.stamp) + assumed - arrivals.disorder
+
+    def stamp(seconds: float) -> int:
+        return (newest.stamp + int(seconds * STAMPS_PER_SECOND)) & MASK
+
+    own = {path: passed(path, _MARGIN_SECONDS, now) for path in heard}
+    in_use = [path for path in heard if newest.heard_at - path.arrivals.carried_at < _IN_USE_SECONDS]
+    idle = [own[path] for path in heard if path.is_up and own[path] > max(own.values()) - LATE_SECONDS]
+    # Silence on all paths at once is the sender's pause, and its parity will follow.
+    spread = min([*idle, *(passed(path, _STALL_SECONDS, newest.heard_at) for path in in_use)], default=0.0)
+    round_trip = max((path.ledger.round_trip for path in in_use if path.is_up), default=0.0)
+    resendable = min([*idle, *(own[path] for path in in_use)], default=0.0)
+    return Horizons(
+        {path.id: stamp(seconds) for path, seconds in own.items()},
+        stamp(spread - ROUND_SECONDS),
+        stamp(resendable - _RESEND_SECONDS - 2 * round_trip),
+        came_before,
+    )

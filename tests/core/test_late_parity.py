@@ -1,0 +1,47 @@
+"""A gap is not given up while its parity is merely late."""
+
+import pytest
+
+from tests.core.sim import Link, Pair, Stream
+from tests.core.sim.frames import frame
+
+
+def corrupting(seed, sick):
+    pair = Pair([Link(20, 8), Link(20, 20, jitter_ms=4), Link(20, 30, jitter_ms=3)], protect=1, seed=seed)
+    stream = Stream(pair.site, pps=600, flows=2, sizes=(90, 600))
+    pair.run(0.3)
+    pair.links[sick].set(corrupt=0.5)
+    return pair, stream
+
+
+@pytest.mark.parametrize("stall", [0.12, 0.2])
+@pytest.mark.parametrize("sick", [0, 1])
+def test_one_path_corrupts_while_the_others_stall(sick, stall):
+    pair, stream = corrupting(1, sick)
+    for link in pair.links[:sick] + pair.links[sick + 1 :]:
+        link.up.stalled_until = pair.clock.now + stall
+    pair.run(0.8)
+    assert stream.stop().faults == {}
+
+
+@pytest.mark.parametrize("seed", range(2))
+def test_one_path_corrupts_while_either_daemon_is_paused(seed):
+    pair, stream = corrupting(seed, seed % 2)
+    for _ in range(10):
+        pair.run(pair.random.uniform(0, 0.1))
+        pause = pair.random.uniform(0.01, 0.25)
+        pair.random.choice((pair.site, pair.hub)).freeze(pause)
+        pair.run(pause)
+    assert stream.stop().faults == {}
+
+
+def test_the_sender_is_paused_between_its_data_and_their_parity():
+    pair = Pair([Link(delay_ms=delay) for delay in (8, 20, 20)], protect=1)
+    frames = [frame(bytes([number]), 1, 2) for number in range(2)]
+    for each, loss in zip(frames, (1, 0), strict=True):
+        pair.links[0].set(loss=loss)
+        pair.site.send(each)
+        pair.run(0.001)
+    pair.site.freeze(0.6)
+    pair.run(1)
+    assert pair.hub.strays == frames
