@@ -3,13 +3,13 @@
 import errno
 import socket
 import struct
-from collections.abc import Container
+from collections.abc import Container, Sequence
 from ipaddress import ip_address
 
 from smated.config.model import Address, Endpoint
 from smated.errors import UserError
-from smated.linux.inbox import control_messages
-from smated.linux.udp import ControlMessage, Route, UdpSocket
+from smated.linux.engine import ControlMessage, Origin
+from smated.linux.udp import Route, UdpSocket
 
 IP_PKTINFO, IP_FREEBIND = 8, 15  # from <linux/in.h>
 
@@ -33,13 +33,10 @@ class PathSocket(UdpSocket):
             self.close()
             raise
 
-    def transmit(self, payload: bytes, control: list[ControlMessage], route: Route) -> None:
-        if control:
-            self._socket.sendmsg((payload,), control)
-        else:
-            self._socket.send(payload)
+    def _address(self, route: Route) -> tuple[None, Sequence[ControlMessage]]:
+        return None, ()
 
-    def _route_of(self, envelope: bytes) -> Route:
+    def _route_of(self, origin: Origin) -> Route:
         return self.route
 
 
@@ -56,23 +53,17 @@ class Listener(UdpSocket):
         except OSError as error:
             raise UserError(f"cannot listen on UDP {endpoint}: {_explain(error)}") from None
 
-    def transmit(self, payload: bytes, control: list[ControlMessage], route: Route) -> None:
+    def _address(self, route: Route) -> tuple[tuple[str, int], Sequence[ControlMessage]]:
         if self.family == socket.AF_INET:
             interface = route.interface if route.interface in self.uplinks else 0
             origin = (socket.IPPROTO_IP, IP_PKTINFO, _PACKET_INFO_4.pack(interface, route.local))
         else:  # IPv6 takes the interface as a mere preference, and needs it for a link-local peer
             info = _PACKET_INFO_6.pack(route.local, route.interface)
             origin = (socket.IPPROTO_IPV6, socket.IPV6_PKTINFO, info)
-        self._socket.sendmsg((payload,), (origin, *control), 0, route.peer)
+        return route.peer, (origin,)
 
-    def _route_of(self, envelope: bytes) -> Route:
-        control = control_messages(envelope)
-        if self.family == socket.AF_INET:
-            port, peer = struct.unpack_from("!2xH4s", envelope)
-            interface, local = _PACKET_INFO_4.unpack(control[socket.IPPROTO_IP, IP_PKTINFO])
-        else:
-            port, peer = struct.unpack_from("!2xH4x16s", envelope)
-            local, interface = _PACKET_INFO_6.unpack(control[socket.IPPROTO_IPV6, socket.IPV6_PKTINFO])
+    def _route_of(self, origin: Origin) -> Route:
+        peer, port, local, interface = origin
         return Route(self, (socket.inet_ntop(self.family, peer), port), local, interface)
 
     def _bind(self, endpoint: Endpoint) -> None:

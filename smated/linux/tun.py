@@ -8,7 +8,9 @@ import os
 import socket
 import struct
 
+from smated.core.engine import Batch
 from smated.errors import UserError
+from smated.linux.engine import read_frames, write_frames
 
 log = logging.getLogger(__name__)
 
@@ -21,7 +23,6 @@ TUNSETVNETLE = 0x400454DC
 IFF_TUN, IFF_NO_PI, IFF_VNET_HDR, IFF_TUN_EXCL = 0x0001, 0x1000, 0x4000, 0x8000
 TUN_F_CSUM, TUN_F_TSO4, TUN_F_TSO6, TUN_F_TSO_ECN = 0x01, 0x02, 0x04, 0x08
 
-MAX_FRAME_BYTES = 10 + 40 + 65535  # the offload header, and the largest IPv6 packet
 # One read takes at most this much, so that a busy device leaves time for the sockets.
 BATCH_BYTES = 1 << 20
 
@@ -41,36 +42,21 @@ class Tun:
     def close(self) -> None:
         os.close(self._descriptor)
 
-    def read(self, most: int) -> list[bytes]:
+    def read(self, most: int) -> Batch:
         """A batch of the frames that are waiting."""
-        frames = []
-        room = BATCH_BYTES
         try:
-            for _ in range(most):
-                frame = os.read(self._descriptor, MAX_FRAME_BYTES)
-                frames.append(frame)
-                room -= len(frame)
-                if room <= 0:
-                    break
-        except BlockingIOError:
-            pass
+            return read_frames(self._descriptor, most, BATCH_BYTES)
         except OSError as error:
             # Any other error is about one packet that the kernel could not describe, and has dropped.
             if error.errno in (errno.EBADFD, errno.EFAULT):
                 raise UserError(
                     f"device {self.name} was deleted. Start smated again to restore it."
                 ) from None
-        return frames
+        return Batch()
 
-    def write(self, frames: list[bytes]) -> int:
+    def write(self, frames: Batch) -> int:
         """Returns how many frames the kernel refused."""
-        refused = 0
-        for frame in frames:
-            try:
-                os.write(self._descriptor, frame)
-            except OSError:
-                refused += 1
-        return refused
+        return write_frames(self._descriptor, frames)
 
 
 def _create(name: str) -> int:

@@ -1,32 +1,25 @@
 """UDP sockets that move datagrams in batches, and the routes that the core knows them by."""
 
 import contextlib
-import errno
 import socket
-import struct
 from abc import ABC, abstractmethod
-from collections import defaultdict
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
-from functools import lru_cache
 
 from smated.config.model import Endpoint
-from smated.linux.inbox import Inbox, control_messages
+from smated.core.engine import Batch
+from smated.linux.engine import ControlMessage, Inbox, Origin, send_datagrams
 
 # From <linux/udp.h>, <linux/in.h>, <linux/in6.h> and <asm/socket.h>.
 UDP_SEGMENT, UDP_GRO = 103, 104
 IP_MTU_DISCOVER, IPV6_MTU_DISCOVER, PMTUDISC_PROBE = 10, 23, 3
 SO_SNDBUFFORCE, SO_RCVBUFFORCE = 32, 33
 
-MAX_SEGMENTS = 64  # in one send, before Linux 6.9
-MAX_SEND_BYTES = 65000  # one IP packet, with room for the headers of any link
 BUFFER_BYTES = 4 << 20  # the kernel doubles it: some 30 ms of datagrams at a gigabit
 BATCH_DATAGRAMS = 256  # reading stops here, a millisecond or two of work, to give other descriptors a turn
-MAX_ENVELOPES = 1024  # remembered for each socket; strangers can make any number
+MAX_ROUTES = 8192  # remembered for each socket; strangers can make any number
 
-ControlMessage = tuple[int, int, bytes]
 CountDrop = Callable[[str, int], None]
-Batch = dict["Route", list[bytes]]
 
 
 @dataclass(unsafe_hash=True, slots=True)
@@ -46,67 +39,13 @@ class Route:
     def __str__(self) -> str:
         return str(Endpoint(*self.peer))
 
-    def send(self, datagrams: list[bytes], count_drop: CountDrop) -> None:
+    def send(self, datagrams: Batch, count_drop: CountDrop) -> None:
         """Never blocks or raises: what the kernel will not take now is lost, as on any link."""
-        if len(datagrams) == 1 or not (self.segmenting and self.via.can_segment):
-            self._send_singly(datagrams, count_drop)
-            return
-        for run in runs(datagrams):
-            if len(run) == 1:
-                self._send_singly(run, count_drop)
-            else:
-                self._send_run(run, count_drop)
-
-    def _send_run(self, run: list[bytes], count_drop: CountDrop) -> None:
-        segment = (socket.SOL_UDP, UDP_SEGMENT, struct.pack("H", len(run[0])))
-        try:
-            self.via.transmit(b"".join(run), [segment], self)
-        except BlockingIOError:
-            count_drop("socket_full", len(run))
-        except OSError as error:
-            if error.errno == errno.EIO:  # the driver cannot checksum, or IPsec is in the way
-                self.segmenting = False
-            self._send_singly(run, count_drop)
-
-    def _send_singly(self, datagrams: list[bytes], count_drop: CountDrop) -> None:
-        for datagram in datagrams:
-            try:
-                self.via.transmit(datagram, [], self)
-            except OSError:
-                self._retry(datagram, count_drop)
-
-    def _retry(self, datagram: bytes, count_drop: CountDrop) -> None:
-        """A send also fails to report an ICMP error about an earlier datagram, but only once."""
-        try:
-            self.via.transmit(datagram, [], self)
-        except BlockingIOError:
-            count_drop("socket_full", 1)
-        except OSError as error:
-            if error.errno != errno.EMSGSIZE:  # an MTU probe, answered by its loss
-                count_drop("send_error", 1)
-
-
-def runs(datagrams: list[bytes]) -> Iterator[list[bytes]]:
-    """Split into what one UDP_SEGMENT send can take: equal datagrams, of which the last may be shorter."""
-    sizes = list(map(len, datagrams))
-    start = 0
-    while start < len(sizes):
-        size = sizes[start]
-        limit = min(len(sizes), start + min(MAX_SEGMENTS, MAX_SEND_BYTES // size))
-        end = start + 1
-        while end < limit and sizes[end] == size:
-            end += 1
-        if end < limit and sizes[end] < size:
-            end += 1
-        yield datagrams[start:end]
-        start = end
-
-
-@lru_cache(maxsize=256)
-def _splitter(length: int, step: int) -> struct.Struct:
-    """Undoes UDP_GRO in one call, which is twice as fast as slicing."""
-    count, rest = divmod(length, step)
-    return struct.Struct(f"{step}s" * count + (f"{rest}s" if rest else ""))
+        full, failed, self.segmenting = self.via.send(datagrams, self)
+        if full:
+            count_drop("socket_full", full)
+        if failed:
+            count_drop("send_error", failed)
 
 
 class UdpSocket(ABC):
@@ -115,7 +54,7 @@ class UdpSocket(ABC):
     def __init__(self, version: int) -> None:
         self.family = socket.AF_INET if version == 4 else socket.AF_INET6
         self._socket = socket.socket(self.family, socket.SOCK_DGRAM | socket.SOCK_NONBLOCK)
-        self._envelopes: dict[tuple[bytes], tuple[Route, int]] = {}
+        self._routes: dict[Origin, Route] = {}
         self._forbid_fragments()
         self._enlarge_buffers()
         self._try_option(socket.SOL_UDP, UDP_GRO, 1)
@@ -127,43 +66,29 @@ class UdpSocket(ABC):
     def close(self) -> None:
         self._socket.close()
 
-    @abstractmethod
-    def transmit(self, payload: bytes, control: list[ControlMessage], route: Route) -> None:
-        """One system call."""
+    def send(self, datagrams: Batch, route: Route) -> tuple[int, int, bool]:
+        peer, control = self._address(route)
+        return send_datagrams(self._socket, datagrams, peer, control, route.segmenting and self.can_segment)
 
-    @abstractmethod
-    def _route_of(self, envelope: bytes) -> Route: ...
-
-    def receive(self, inbox: Inbox) -> Batch:
+    def receive(self, inbox: Inbox) -> dict[Route, Batch]:
         """A batch of the datagrams that are waiting, in order within each route."""
-        batch: Batch = defaultdict(list)
-        while self._receive_once(inbox, batch) and sum(map(len, batch.values())) < BATCH_DATAGRAMS:
-            pass
-        return batch
+        batches: dict[Route, Batch] = {}
+        for origin, datagrams in inbox.receive(self._socket.fileno(), BATCH_DATAGRAMS).items():
+            batches[self._routes.get(origin) or self._learn(origin)] = datagrams
+        return batches
 
-    def _receive_once(self, inbox: Inbox, batch: Batch) -> bool:
-        """Returns whether more may be waiting."""
-        data = inbox.data
-        previous = None
-        for envelope, start, length in inbox.receive(self._socket.fileno()):
-            if envelope != previous:
-                previous = envelope
-                route, step = self._envelopes.get(envelope) or self._learn(envelope)
-                datagrams = batch[route]
-            if step:
-                datagrams += _splitter(length, step).unpack_from(data, start)
-            else:
-                datagrams.append(data[start : start + length])
-        return inbox.is_full
+    @abstractmethod
+    def _address(self, route: Route) -> tuple[tuple[str, int] | None, Sequence[ControlMessage]]:
+        """What sendmsg(2) needs to be told of a route."""
 
-    def _learn(self, envelope: tuple[bytes]) -> tuple[Route, int]:
-        """An envelope's route, and the size of the datagrams that UDP_GRO joined under it, if any."""
-        if len(self._envelopes) >= MAX_ENVELOPES:
-            self._envelopes.clear()
-        joined = control_messages(*envelope).get((socket.SOL_UDP, UDP_GRO))
-        step = struct.unpack("i", joined)[0] if joined else 0
-        self._envelopes[envelope] = known = self._route_of(*envelope), step
-        return known
+    @abstractmethod
+    def _route_of(self, origin: Origin) -> Route: ...
+
+    def _learn(self, origin: Origin) -> Route:
+        if len(self._routes) >= MAX_ROUTES:
+            self._routes.clear()
+        self._routes[origin] = route = self._route_of(origin)
+        return route
 
     def _forbid_fragments(self) -> None:
         """Set DF and ignore what ICMP has claimed: the core finds each path's MTU by probing."""

@@ -1,6 +1,5 @@
 """The sockets, on the loopback of a namespace of their own."""
 
-import errno
 import select
 import socket
 from collections import Counter
@@ -13,7 +12,9 @@ from hypothesis import strategies as st
 from smated.config.model import Endpoint
 from smated.lab import Host
 from smated.linux import udp
-from smated.linux.inbox import SLOTS, Inbox
+from smated.linux.engine import Inbox, send_datagrams
+from smated.linux.engine.inbox import SLOTS
+from smated.linux.engine.outbox import equal_runs
 from smated.linux.sockets import Listener, PathSocket
 
 PORT = 7447
@@ -63,7 +64,7 @@ def numbered(sizes):
 @given(st.lists(st.tuples(st.sampled_from([1, 60, 1400, 1472]), st.integers(1, 150)), max_size=6))
 def test_runs_keep_every_datagram_in_order_and_within_the_kernels_limits(stretches):
     datagrams = numbered([size for size, count in stretches for _ in range(count)])
-    runs = list(udp.runs(datagrams))
+    runs = list(equal_runs(datagrams))
     assert [datagram for run in runs for datagram in run] == datagrams
     for run in runs:
         assert len(run) <= 64 and sum(map(len, run)) <= 65507
@@ -72,7 +73,7 @@ def test_runs_keep_every_datagram_in_order_and_within_the_kernels_limits(stretch
 
 
 def test_equal_datagrams_and_a_short_last_one_make_one_run():
-    assert len(list(udp.runs(numbered([1400] * 40 + [90])))) == 1
+    assert len(list(equal_runs(numbered([1400] * 40 + [90])))) == 1
 
 
 @pytest.mark.root
@@ -127,22 +128,14 @@ def test_a_datagram_too_large_for_the_link_is_lost_quietly_and_never_fragmented(
 
 
 @pytest.mark.root
-def test_a_driver_that_refuses_segmentation_gets_single_datagrams(loopback, monkeypatch):
-    hub, site = loopback.listen("127.0.0.1"), loopback.dial("127.0.0.1")
-    transmit, refused = site.transmit, []
-
-    def refuse_batches(payload, control, route):
-        if control:
-            refused.append(payload)
-            raise OSError(errno.EIO, "no checksum offload")
-        transmit(payload, control, route)
-
-    monkeypatch.setattr(site, "transmit", refuse_batches)
-    datagrams = numbered([1000] * 10)
-    for _ in range(2):
-        site.route.send(datagrams, loopback.drops)
-    assert list(loopback.collect(hub, 20).values()) == [datagrams * 2]
-    assert len(refused) == 1
+def test_a_way_out_that_refuses_segmentation_gets_single_datagrams(loopback):
+    """UDP-Lite refuses it with the same error as a driver that cannot checksum."""
+    with loopback.host.call(socket.socket, socket.AF_INET, socket.SOCK_DGRAM, socket.IPPROTO_UDPLITE) as lite:
+        lite.bind(("127.0.0.1", PORT))
+        lite.settimeout(30)
+        datagrams = numbered([1000] * 10)
+        assert send_datagrams(lite, datagrams, ("127.0.0.1", PORT), (), True) == (0, 0, False)
+        assert [lite.recv(2000) for _ in datagrams] == datagrams
 
 
 @pytest.mark.root
@@ -158,12 +151,12 @@ def test_a_full_socket_and_a_lost_route_are_counted_and_never_block(loopback):
 
 
 @pytest.mark.root
-def test_strangers_cannot_grow_the_table_of_envelopes(loopback, monkeypatch):
-    monkeypatch.setattr(udp, "MAX_ENVELOPES", 8)
+def test_strangers_cannot_grow_the_table_of_routes(loopback, monkeypatch):
+    monkeypatch.setattr(udp, "MAX_ROUTES", 8)
     hub = loopback.listen("127.0.0.1")
     for number in range(50):
         with loopback.host.socket(socket.AF_INET) as stranger:
             stranger.bind(("127.0.0.1", 2000 + number))
             stranger.sendto(b"", ("127.0.0.1", PORT))
     assert len(loopback.collect(hub, 50)) == 50
-    assert len(hub._envelopes) <= 8
+    assert len(hub._routes) <= 8

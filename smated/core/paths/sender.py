@@ -2,35 +2,33 @@
 
 from collections.abc import Sequence
 
+from smated.core.engine import Batch, size_of
 from smated.core.output import Route
 from smated.core.paths.path import Path
 from smated.core.session.keyring import Keyring
-from smated.core.wire.header import HEADER, MASK, SEAL_BYTES, TALLIED_AS, Kind, StampClock
+from smated.core.wire.header import SEAL_BYTES, TALLIED_AS, Kind, StampClock
 
 
 class Sender:
     def __init__(self, keyring: Keyring, clock: StampClock) -> None:
         self._keyring = keyring
         self._clock = clock
-        self._datagrams: list[tuple[Route, list[bytes]]] = []
+        self._datagrams: list[tuple[Route, Batch]] = []
 
-    def send(self, path: Path, kind: int, bodies: Sequence[bytes], now: float) -> list[bytes]:
+    def send(self, path: Path, kind: int, bodies: Sequence[bytes], now: float) -> Batch:
         """Returns the sealed shards."""
         session, count = self._keyring.current, len(bodies)
         assert session and path.route, "only a path with keys and a route is offered shards"
-        size = sum(map(len, bodies)) + count * (SEAL_BYTES + path.overhead)
+        size = size_of(bodies) + count * (SEAL_BYTES + path.overhead)
         if kind == Kind.PROBE:
             first, path.probe_counter = path.probe_counter, path.probe_counter + count
         else:
             first = path.ledger.sent(count, size, kind != Kind.REPORT, now)
             if kind > Kind.POLL:
                 path.carried_at = now
-        encrypt, pack = session.sealers[path.id].encrypt, HEADER.pack
-        number, path_id, stamp = session.number, path.id, self._clock.stamp(now)
-        shards = []
-        for counter, body in enumerate(bodies, first):
-            header = pack(kind, number, path_id, counter & MASK, stamp)
-            shards.append(header + encrypt(header, body, None))
+        shards = session.sealers[path.id].seal(
+            kind, session.number, path.id, first, self._clock.stamp(now), bodies
+        )
         self._datagrams.append((path.route, shards))
         session.shards_sealed += count
         path.credit -= size
@@ -41,6 +39,6 @@ class Sender:
     def send_handshake(self, route: Route, datagram: bytes) -> None:
         self._datagrams.append((route, [datagram]))
 
-    def take(self) -> list[tuple[Route, list[bytes]]]:
+    def take(self) -> list[tuple[Route, Batch]]:
         datagrams, self._datagrams = self._datagrams, []
         return datagrams

@@ -3,9 +3,9 @@
 import math
 
 from cryptography.hazmat.primitives import hashes
-from cryptography.hazmat.primitives.ciphers.aead import AESGCM
 from cryptography.hazmat.primitives.kdf.hkdf import HKDFExpand
 
+from smated.core.engine import Cipher
 from smated.core.settings import KEY_BYTES
 
 REKEY_AFTER_SHARDS = 1 << 26
@@ -17,15 +17,15 @@ REVOKED_SECONDS = 10.0  # for a session whose shared key has left the key file
 _MAX_SESSIONS = 16
 
 
-class _PathCiphers(dict[int, AESGCM]):
+class _PathCiphers(dict[int, Cipher]):
     """One direction's cipher for each path, derived on first use."""
 
     def __init__(self, secret: bytes) -> None:
         self._secret = secret
 
-    def __missing__(self, path_id: int) -> AESGCM:
+    def __missing__(self, path_id: int) -> Cipher:
         key = HKDFExpand(hashes.SHA256(), KEY_BYTES, b"smated path " + bytes([path_id])).derive(self._secret)
-        self[path_id] = AESGCM(key)
+        self[path_id] = Cipher(key)
         return self[path_id]
 
 

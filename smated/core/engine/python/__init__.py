@@ -1,0 +1,7 @@
+"""The engine in Python."""
+
+from smated.core.engine.python.batch import Batch, runs, size_of
+from smated.core.engine.python.cipher import Cipher
+from smated.core.wire.parity import build as build_parity
+
+__all__ = ["Batch", "Cipher", "build_parity", "runs", "size_of"]
