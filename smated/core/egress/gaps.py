@@ -7,8 +7,10 @@ nothing is assumed to have done so too, after a while.
 
 import math
 from collections.abc import Sequence
+from functools import partial
 from typing import NamedTuple
 
+from smated.core.paths.arrivals import Arrivals
 from smated.core.paths.path import Path
 from smated.core.wire.header import MASK, MAX_HOLD_SECONDS, ROUND_SECONDS, STAMPS_PER_SECOND, seconds_ahead
 
@@ -47,15 +49,24 @@ def horizons(paths: Sequence[Path], resumed_at: float, now: float) -> Horizons:
         return (newest.stamp + int(seconds * STAMPS_PER_SECOND)) & MASK
 
     own = {path: passed(path, _MARGIN_SECONDS, now) for path in heard}
+    # An idle path may just have been given parity, unless it is late or has to be paid for.
     in_use = [path for path in heard if newest.heard_at - path.arrivals.carried_at < _IN_USE_SECONDS]
-    idle = [own[path] for path in heard if path.is_up and own[path] > max(own.values()) - LATE_SECONDS]
+    quickest = min(heard, key=partial(_lag, newest))
+    punctual = [path for path in heard if _lag(newest, path) - _lag(newest, quickest) < LATE_SECONDS]
+    awaited = in_use + [path for path in punctual if path.is_up and not path.settings.metered]
     # Silence on all paths at once is the sender's pause, and its parity will follow.
-    spread = min([*idle, *(passed(path, _STALL_SECONDS, newest.heard_at) for path in in_use)], default=0.0)
+    spread = min((passed(path, _STALL_SECONDS, newest.heard_at) for path in awaited), default=0.0)
     round_trip = max((path.ledger.round_trip for path in in_use if path.is_up), default=0.0)
-    resendable = min([*idle, *(own[path] for path in in_use)], default=0.0)
+    resendable = min((own[path] for path in awaited), default=0.0)
     return Horizons(
         {path.id: stamp(seconds) for path, seconds in own.items()},
         stamp(spread - ROUND_SECONDS),
         stamp(resendable - _RESEND_SECONDS - 2 * round_trip),
         came_before,
     )
+
+
+def _lag(reference: Arrivals, path: Path) -> float:
+    """How much longer than the reference's the path's newest shard took."""
+    arrivals = path.arrivals
+    return arrivals.heard_at - reference.heard_at - seconds_ahead(arrivals.stamp, reference.stamp)
