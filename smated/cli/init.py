@@ -1,46 +1,48 @@
 """Write a site's file, the matching hub's file and their key. Run it at the site. It never overwrites."""
 
 import argparse
-import os
-import re
-import shlex
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import ExitStack, closing
+from functools import partial
 from itertools import islice
 from pathlib import Path
 
 from smated.cli.control import UNIT_DIRECTORY
+from smated.cli.scaffold import (
+    DEFAULT_PORT,
+    FILE_MODE,
+    KEY_MODE,
+    MONITOR_COMMENT,
+    PLACEHOLDER,
+    SITE_COMMENT,
+    add_option,
+    commands,
+    create,
+    hub_endpoint,
+    start_commands,
+    tunnel_subnet,
+    unit_name,
+)
 from smated.config import load, network, values
-from smated.config.faults import Invalid, quote
 from smated.config.keys import new_key
 from smated.config.loader import DEFAULT_DEVICE
 from smated.config.model import Config, Endpoint
 from smated.config.render import Document, to_toml
-from smated.core.settings import Network
 from smated.errors import UserError
 from smated.linux.host import EVERYWHERE
 from smated.linux.netlink import Netlink
 
-DEFAULT_PORT = 7447
-PLACEHOLDER = Endpoint("hub.invalid", DEFAULT_PORT)  # RFC 6761: this name never resolves
-KEY_MODE, FILE_MODE = 0o600, 0o644
-
-SITE_COMMENT = "# The site: it dials the hub over each [[path]].\n\n"
 HUB_COMMENT = "# The hub: it listens, learns the site's paths, and adopts the site's policy.\n\n"
-MONITOR_COMMENT = '\n[monitor]\n# metrics = "127.0.0.1:9747"  # for Prometheus\n'
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    def option(
-        flag: str, metavar: str, parse: values.Parser[object], text: str, default: object = None
-    ) -> None:
-        action = "append" if default == [] else "store"
-        parser.add_argument(
-            flag, metavar=metavar, type=_checked(parse), help=text, default=default, action=action
-        )
-
+    option = partial(add_option, parser)
     option(
-        "--hub", "HOST[:PORT]", _hub, f"the hub's public name or address (port {DEFAULT_PORT})", PLACEHOLDER
+        "--hub",
+        "HOST[:PORT]",
+        hub_endpoint,
+        f"the hub's public name or address (port {DEFAULT_PORT})",
+        PLACEHOLDER,
     )
     option("--uplink", "INTERFACE", network.interface_name, "repeat for each (all with a default route)", [])
     option("--site-network", "NETWORK", network.network, "a network behind the site; may be repeated", [])
@@ -49,41 +51,18 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--all-traffic", action="store_true", help="send all of the site's IPv4 through the hub"
     )
     option("--protect", "T", values.protect, "path failures to survive: 0 to 4, or auto (1)")
-    option("--subnet", "NETWORK", _subnet, "for the tunnel's own two addresses (%(default)s)", "10.99.0.0/30")
+    option(
+        "--subnet",
+        "NETWORK",
+        tunnel_subnet,
+        "for the tunnel's own two addresses (%(default)s)",
+        "10.99.0.0/30",
+    )
     option(
         "--device", "NAME", network.interface_name, "the device at both ends (%(default)s)", DEFAULT_DEVICE
     )
-    option("--name", "NAME", _unit_name, "write NAME.toml, NAME-hub.toml and NAME.key")
+    option("--name", "NAME", unit_name, "write NAME.toml, NAME-hub.toml and NAME.key")
     parser.add_argument("--directory", type=Path, default=Path(), help="where to write (here)")
-
-
-def _checked(parse: values.Parser[object]) -> Callable[[str], object]:
-    def check(text: str) -> object:
-        try:
-            return parse(text)
-        except Invalid as error:
-            raise argparse.ArgumentTypeError(str(error)) from None
-
-    return check
-
-
-def _hub(value: object) -> Endpoint:
-    text = values.text(value)
-    has_port = ":" in text and not text.endswith("]") and not network.literal(text)
-    return network.remote(text if has_port else str(Endpoint(text.strip("[]"), DEFAULT_PORT)))
-
-
-def _subnet(value: object) -> Network:
-    subnet = network.network(value)
-    if subnet.num_addresses < 2:
-        raise Invalid(f'{quote(value)} has no room for two addresses; write it like "10.99.0.0/30"')
-    return subnet
-
-
-def _unit_name(value: object) -> str:
-    if not re.fullmatch(r"\w[\w-]*", name := values.name(value), re.ASCII):
-        raise Invalid(f"{quote(value)} would not suit a systemd unit; use letters, digits, '-' and '_'")
-    return name
 
 
 def run(arguments: argparse.Namespace) -> int:
@@ -97,9 +76,9 @@ def run(arguments: argparse.Namespace) -> int:
     uplinks = list(dict.fromkeys(arguments.uplink or _find_uplinks(arguments.hub)))
     site_text, hub_text = _compose(arguments, uplinks, key_file.name)
     with ExitStack() as undo:
-        _create(site_file, site_text, FILE_MODE, undo)
-        _create(hub_file, hub_text, FILE_MODE, undo)
-        _create(key_file, new_key() + "\n", KEY_MODE, undo)
+        create(site_file, site_text, FILE_MODE, undo)
+        create(hub_file, hub_text, FILE_MODE, undo)
+        create(key_file, new_key() + "\n", KEY_MODE, undo)
         site, hub = load(site_file), load(hub_file)  # options can be right singly, and wrong together
         undo.pop_all()
     print(f"Wrote {site_file}, {hub_file} and {key_file}, with a path over each of: {', '.join(uplinks)}.")
@@ -148,44 +127,19 @@ def _wildcards(hub: Endpoint) -> list[str]:
     return [str(EVERYWHERE[version][0]) for version in ([address.version] if address else EVERYWHERE)]
 
 
-def _create(file: Path, text: str, mode: int, undo: ExitStack) -> None:
-    try:
-        if not file.parent.exists():
-            file.parent.mkdir(parents=True)
-        with open(os.open(file, os.O_WRONLY | os.O_CREAT | os.O_EXCL, mode), "w", encoding="utf-8") as stream:
-            undo.callback(file.unlink)
-            stream.write(text)
-    except FileExistsError:
-        raise UserError(
-            f"{file} exists, so nothing was written; choose another --name or --directory"
-        ) from None
-    except OSError as error:
-        raise UserError(f"cannot write {file}: {error.strerror}; use sudo, or another --directory") from None
-
-
 def _next_steps(site: Config, hub: Config) -> Iterator[str]:
     remote, key = site.paths[0].remote, site.key_file
     if remote == PLACEHOLDER:
         yield f"In {site.file.name}, replace {remote.host} with the hub's name or address (--hub does that)."
     yield (
         f"Copy {hub.file.name} and {key.name} to the hub by a safe way, such as scp. "
-        f"There, let UDP port {remote.port} in, and run:{_start(Path(hub.file.name), Path(key.name))}"
+        f"There, let UDP port {remote.port} in, and run:{start_commands(Path(hub.file.name), Path(key.name))}"
     )
-    yield f"Here, run:{_start(site.file, key)}"
+    yield f"Here, run:{start_commands(site.file, key)}"
     if site.routes or hub.routes:
-        yield "On both routers, turn forwarding on:" + _commands("sudo sysctl -w net.ipv4.ip_forward=1")
+        yield "On both routers, turn forwarding on:" + commands("sudo sysctl -w net.ipv4.ip_forward=1")
     if EVERYWHERE[4] in site.routes:
         doctor = f"sudo smated doctor {UNIT_DIRECTORY / hub.file.name}"
-        yield "At the hub, add NAT for the site. This prints the rule:" + _commands(doctor)
+        yield "At the hub, add NAT for the site. This prints the rule:" + commands(doctor)
     doctor = f"sudo smated doctor {UNIT_DIRECTORY / site.file.name}  # if something is down"
-    yield "Here, try it:" + _commands(f"ping -c 3 {hub.addresses[0].ip}", "sudo smated status", doctor)
-
-
-def _start(file: Path, key: Path) -> str:
-    install = f"sudo install -m 600 {shlex.join([str(file), str(key)])} {UNIT_DIRECTORY}/"
-    enable = f"sudo systemctl enable --now smated@{file.stem}"
-    return _commands(enable) if file.parent == UNIT_DIRECTORY else _commands(install, enable)
-
-
-def _commands(*lines: str) -> str:
-    return "".join(f"\n     {line}" for line in lines)
+    yield "Here, try it:" + commands(f"ping -c 3 {hub.addresses[0].ip}", "sudo smated status", doctor)
