@@ -7,6 +7,7 @@ import logging
 import signal
 from collections.abc import Coroutine
 from dataclasses import replace
+from functools import partial
 from time import monotonic
 from typing import Any
 
@@ -42,6 +43,7 @@ class Daemon:
     def __init__(self, config: Config) -> None:
         self._config = config
         self._tunnel = Tunnel(config.settings, monotonic())
+        self._paths_up: set[int] = set()
         self._stopping = asyncio.Event()
         self._reload_wanted = asyncio.Event()
         self._failure: BaseException | None = None
@@ -64,9 +66,11 @@ class Daemon:
     async def _start(self, cleanup: contextlib.AsyncExitStack) -> None:
         config, tunnel = self._config, self._tunnel
         tun = cleanup.enter_context(contextlib.closing(Tun(config.device)))
-        self._router = Router(config, tun.index)
+        self._router = Router()
         cleanup.push_async_callback(self._router.close)
-        self._pump = Pump(tunnel, tun, self._on_event, self._router.limit_frames)
+        self._device = tun.index
+        await self._router.add(tun.index, config)
+        self._pump = Pump(tunnel, tun, self._on_event, partial(self._router.limit_frames, tun.index))
         cleanup.callback(self._pump.close)
         self._site = Site(tunnel, self._pump, self._router.replan)
         end: End = self._site if config.paths else Hub(config.listen, self._pump)
@@ -106,8 +110,11 @@ class Daemon:
                 self._site.add(path_id, replace(next(paths), settings=settings))
             case PathRemoved(path_id):
                 self._site.remove(path_id)
+                self._paths_up.discard(path_id)
             case PathChanged(path_id, up):
                 self._site.set_state(path_id, up)
+                (self._paths_up.add if up else self._paths_up.discard)(path_id)
+        self._router.set_reachable(self._device, bool(self._paths_up))
 
     async def _tick(self) -> None:
         watchdog = systemd.watchdog_seconds()
@@ -137,7 +144,7 @@ class Daemon:
                 log.warning("%s has changed, which needs a restart; the old value stays in force", name)
         self._config = replace(new, **{field: getattr(old, field) for field in FIXED_AT_START})
         self._tunnel.reconfigure(self._config.settings, monotonic())
-        self._router.reconfigure(self._config)
+        self._router.reconfigure(self._device, self._config)
         self._pump.turn()
         _log_warnings(new)
         log.info("reloaded %s", new.file)

@@ -11,8 +11,8 @@ from pathlib import Path
 from smated.cli.log import LogFormatter
 from smated.config import load
 
-# Packets make many objects but no cycles, so they should never start a collection. Netlink messages do
-# make cycles, which must not pile up in the older generations.
+# Packets make many objects but no cycles, so they should never start a collection. The few cycles that
+# asyncio makes must not pile up in the older generations.
 COLLECTOR_THRESHOLDS = (20_000, 1, 1)
 # After each system call the packet loop waits this long for a busy helper thread; Python's default is 5 ms.
 THREAD_SWITCH_SECONDS = 0.0001

@@ -1,14 +1,17 @@
 """The host's links, addresses and routing as plain values, and the way out that they offer a path."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 from ipaddress import IPv4Interface, IPv6Interface, ip_network
 
 from smated.config.model import Address
 from smated.core.settings import Network
+from smated.linux.rules import OWNERS, Rule, SystemRule
 
 InterfaceAddress = IPv4Interface | IPv6Interface
 
-MAIN_TABLE = 254
+MAIN_TABLE, LOCAL_TABLE = 254, 255
+TUNNEL_GROUP = 1 << 30  # of every smated's devices; far from the groups that an operator would number
 EVERYWHERE = {4: ip_network("0.0.0.0/0"), 6: ip_network("::/0")}
 UNIQUE_LOCAL = ip_network("fc00::/7")
 
@@ -20,6 +23,13 @@ class Link:
     mtu: int = 1500
     running: bool = True  # up, and with a carrier
     point_to_point: bool = False  # needs no gateway, as PPP and most modems
+    group: int = 0
+    kind: str | None = None  # as `ip link add` names it
+
+    @property
+    def is_tunnel(self) -> bool:
+        """Whether it is a smated's. The first release numbered its groups upwards from ours."""
+        return TUNNEL_GROUP <= self.group < TUNNEL_GROUP + OWNERS
 
 
 @dataclass(frozen=True)
@@ -39,24 +49,7 @@ class KernelRoute:
     table: int = MAIN_TABLE
     metric: int = 0
     source: Address | None = None  # the one that it prefers
-
-
-@dataclass(frozen=True)
-class Rule:
-    """A policy rule, as in ip-rule(8)."""
-
-    version: int
-    priority: int
-    table: int | None  # None: unreachable
-    source: Address | None = None
-    destination: Address | None = None
-    incoming: str | None = None
-    outgoing: str | None = None
-    udp_source_port: int | None = None
-    destination_port: int | None = None
-    skip_default: bool = False  # pass over the table's default route
-    skip_group: int | None = None  # pass over a route into a device of this group
-    owner: int = 0
+    other_links: tuple[int, ...] = ()  # further hops, in a route of our own that has no gateway
 
 
 @dataclass(frozen=True)
@@ -76,9 +69,27 @@ class NoExit(Exception):
 class Host:
     links: dict[int, Link]
     addresses: tuple[LinkAddress, ...]
-    routes: tuple[KernelRoute, ...]  # the system's own
+    routes: tuple[KernelRoute, ...]  # the system's own, as far as the survey kept them
     installed_routes: frozenset[KernelRoute] = frozenset()  # by any smated, running or not
-    installed_rules: frozenset[Rule] = frozenset()
+    rules: tuple[Rule | SystemRule, ...] = ()  # in the kernel's order
+
+    @cached_property
+    def installed_rules(self) -> frozenset[Rule]:
+        return frozenset(rule for rule in self.rules if isinstance(rule, Rule))
+
+    @cached_property
+    def connected(self) -> list[LinkAddress]:
+        """The addresses of working links other than tunnels, and so the networks that this host is on."""
+        links = {link.index for link in self.links.values() if link.running and not link.is_tunnel}
+        return [held for held in self.addresses if held.link in links]
+
+    @cached_property
+    def destinations(self) -> set[tuple[int, Network]]:
+        """Of the main table's routes, each after its link."""
+        return {(route.link, route.destination) for route in self.routes if route.table == MAIN_TABLE}
+
+    def system_rules(self, version: int) -> list[SystemRule]:
+        return [rule for rule in self.rules if isinstance(rule, SystemRule) and rule.version == version]
 
     def find_exit(self, remote: Address, interface: str | None, source: Address | None) -> Exit:
         """The way to `remote` for a path that names an interface, a source address or both."""
@@ -92,20 +103,31 @@ class Host:
             raise NoExit(f"{source} cannot reach an IPv{remote.version} address")
         routes = self._routes_by(link, remote)
         if not routes and not interface:  # an address of the loopback or the LAN may leave by any link
-            routes = [each for each in self.routes if each.table == MAIN_TABLE and remote in each.destination]
+            tables = [*self._tables_for(held[0], remote), MAIN_TABLE]
+            routes = [each for each in self._outside() if each.table in tables and remote in each.destination]
         if not routes:
             raise NoExit(f"interface {link.name} has no route to {remote}; give it a default route")
-        return self._best_exit(routes, held)
+        return self._best_exit(routes, held, remote)
 
     def default_exits(self, version: int) -> list[Exit]:
         """An exit for each address of each uplink, which is a link with a default route."""
         exits = []
-        defaults = [route for route in self.routes if route.destination == EVERYWHERE[version]]
+        defaults = [route for route in self._outside() if route.destination == EVERYWHERE[version]]
         for held in self.addresses:
             routes = [route for route in defaults if route.link == held.link]
             if routes and held.address.version == version and not held.address.is_link_local:
-                exits.append(self._best_exit(routes, [held]))
+                exits.append(self._best_exit(routes, [held], EVERYWHERE[version][0]))
         return exits
+
+    def _outside(self) -> list[KernelRoute]:
+        """A routing daemon may lead routes into a tunnel, and those are no way out for another."""
+        return [route for route in self.routes if not self.links[route.link].is_tunnel]
+
+    def _tables_for(self, held: LinkAddress, remote: Address) -> list[int | None]:
+        """Those that the operator's rules name for this address, in their order."""
+        source, link = held.address.ip, self.links[held.link].name
+        rules = self.system_rules(remote.version)
+        return [rule.table for rule in rules if rule.singles_out(source, remote, link)]
 
     def _named(self, name: str) -> Link:
         for link in self.links.values():
@@ -136,14 +158,18 @@ class Host:
             return [KernelRoute(EVERYWHERE[remote.version], link.index)]
         return routes
 
-    def _best_exit(self, routes: list[KernelRoute], sources: list[LinkAddress]) -> Exit:
+    def _best_exit(self, routes: list[KernelRoute], sources: list[LinkAddress], remote: Address) -> Exit:
         def cost(pair: tuple[KernelRoute, LinkAddress]) -> tuple[int, ...]:
             route, held = pair
             # One link may hold several subnets, each with a gateway that accepts only its own.
             beside = route.gateway is not None and route.gateway in held.address.network
             suits = route.source == held.address.ip, beside
             specific = route.destination.prefixlen
-            return -specific, not any(suits), route.table != MAIN_TABLE, route.metric, not held.lasting
+            tables = self._tables_for(held, remote)
+            ruled = tables.index(route.table) if route.table in tables else len(self.rules)
+            return ruled, -specific, not any(suits), route.table != MAIN_TABLE, route.metric, not held.lasting
 
         route, held = min(((route, held) for route in routes for held in sources), key=cost)
+        if any(each.link == route.link and each.address.ip == route.gateway for each in self.addresses):
+            route = replace(route, gateway=None)  # as some modems say "no gateway"; on-link, it is refused
         return Exit(self.links[route.link], held.address.ip, route)

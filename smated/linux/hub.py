@@ -3,7 +3,7 @@
 import logging
 import socket
 
-from smated.config.model import Endpoint
+from smated.config.model import Address, Endpoint
 from smated.linux.host import Host
 from smated.linux.plan import Plan
 from smated.linux.pump import Pump
@@ -22,6 +22,9 @@ class Hub:
                 continue
             self._listeners.append(Listener(endpoint))
             pump.add(self._listeners[-1])
+
+    def remotes(self) -> list[Address]:
+        return []
 
     def plan(self, host: Host, plan: Plan) -> None:
         for listener in self._listeners:

@@ -83,11 +83,14 @@ class Site:
                 path.remotes = path.remotes[1:] + path.remotes[:1]
                 self._replan()
 
+    def remotes(self) -> list[Address]:
+        return [each for path in self._paths.values() for each in (*path.remotes, *path.name.addresses)]
+
     def plan(self, host: Host, plan: Plan) -> None:
         for path in self._paths.values():
             path.planned = _choose_way(path, host)
             if path.planned:
-                plan.dial(path.planned.exit, path.planned.remote)
+                plan.dial(path.planned.exit, path.planned.remote, path.config.settings.name)
         ways = [path.planned for path in self._paths.values() if path.planned]
         for path in self._paths.values():
             if path.planned and path.socket and any(map(path.planned.is_twin, ways)):

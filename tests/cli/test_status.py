@@ -39,7 +39,7 @@ def test_a_table_with_no_heavy_import(daemons, smated):
     assert done.stdout.startswith("smate0 (site): up on 2 of 2 paths")
     imported = {line.split("|")[-1].strip() for line in done.stderr.splitlines()}
     assert "tomllib" in imported
-    assert not imported & {"asyncio", "cryptography", "numpy", "prometheus_client", "pyroute2"}
+    assert not imported & {"asyncio", "cryptography", "numpy", "prometheus_client"}
 
 
 def test_json_at_the_hub_has_the_sites_paths(daemons):

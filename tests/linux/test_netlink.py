@@ -31,13 +31,14 @@ def host():
 
 
 def plan_everything(survey, device):
-    plan = Plan(survey, device)
-    plan.carry(map(ip_network, ("0.0.0.0/0", "::/0", "192.168.60.0/24", "fd60::/64")), {4, 6})
+    plan = Plan(survey, [device])
+    plan.carry(device, map(ip_network, ("0.0.0.0/0", "::/0", "192.168.60.0/24", "fd60::/64")), {4, 6}, None)
     for remote, interface in ((HUB, "a"), (HUB, "b"), (HUB_V6, "a")):
-        plan.dial(survey.find_exit(remote, interface, None), remote)
+        plan.dial(survey.find_exit(remote, interface, None), remote, interface)
     for address in ("0.0.0.0", "::"):
         plan.answer(ip_address(address), 7447)
     plan.bypass_for_dns(attempt=1)
+    plan.guard()
     return plan
 
 
@@ -53,7 +54,7 @@ def plan_everything(survey, device):
 def test_a_plan_is_read_back_as_planned(host, defaults):
     def install_and_remove():
         tun, netlink = Tun("smate0"), Netlink()
-        netlink.bring_up(tun.index, 1500, 1)
+        netlink.bring_up(tun.index, 1500)
         plan = plan_everything(netlink.survey(), tun.index)
         for command, routes, rules in (("add", plan.routes, plan.rules), ("del", set(), set())):
             for route in plan.routes:

@@ -33,7 +33,7 @@ def run(arguments: argparse.Namespace) -> int:
 def _examine(config: Config) -> Iterator[Finding]:
     yield from (Finding(Verdict.WARN, "file", warning) for warning in config.warnings)
     with closing(Netlink()) as netlink:
-        host = netlink.survey()
+        host = netlink.survey([route.network_address for route in config.routes])
     status = yield from daemon.examine(config, host)
     yield from (paths.examine_site if config.paths else paths.examine_hub)(config, host, status)
     yield from forwarding.examine(config, host)

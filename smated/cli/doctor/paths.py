@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import closing
 from ipaddress import ip_address
 from typing import NamedTuple
 
@@ -11,6 +12,7 @@ from smated.cli.doctor.probe import Unresolved, hub_answers, resolve
 from smated.cli.terminal import counted, milliseconds
 from smated.config.model import Address, Config, PathConfig
 from smated.linux.host import Exit, Host, NoExit
+from smated.linux.netlink import Netlink
 
 
 class Trouble(NamedTuple):
@@ -26,9 +28,7 @@ def examine_site(config: Config, host: Host, status: Status | None) -> Iterator[
     up = {name for name, path in reported.items() if path["state"] == "up"}
     suspects = [path for path in config.paths if path.settings.name not in up]
     with ThreadPoolExecutor(len(config.paths)) as pool:
-        troubles = dict(
-            zip(suspects, pool.map(lambda path: _trouble(path, config, host), suspects), strict=True)
-        )
+        troubles = dict(zip(suspects, pool.map(lambda path: _trouble(path, config), suspects), strict=True))
     key_works = bool(up) or None in troubles.values()
     for path in config.paths:
         name, trouble = path.settings.name, troubles.get(path)
@@ -46,13 +46,15 @@ def examine_site(config: Config, host: Host, status: Status | None) -> Iterator[
             yield Finding(Verdict.OK, f"path {name}", "the hub answers, and has the same key")
 
 
-def _trouble(path: PathConfig, config: Config, host: Host) -> Trouble | None:
+def _trouble(path: PathConfig, config: Config) -> Trouble | None:
     """None if the hub answers at one of its addresses."""
     try:
         addresses = resolve(path.remote.host)
     except Unresolved as error:
         remedy = "Check its spelling and /etc/resolv.conf, or give the hub's address in remote."
         return Trouble(f"cannot resolve {path.remote.host} ({error})", remedy)
+    with closing(Netlink()) as netlink:
+        host = netlink.survey(addresses)
     exits: dict[Address, Exit] = {}
     for address in addresses:
         try:

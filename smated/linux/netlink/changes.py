@@ -1,0 +1,63 @@
+"""Hears from the kernel that a link, address, route or rule has changed."""
+
+import asyncio
+import socket
+from collections.abc import Callable, Collection
+
+from smated.config.model import Address
+from smated.linux.host import Link
+from smated.linux.netlink import codec
+from smated.linux.netlink.channel import HEADER, READ_BYTES
+from smated.linux.netlink.relevance import filter_news
+
+# From <linux/rtnetlink.h>.
+GROUPS = {"link": 1, "address": 5, "route": 7, "rule": 8, "address6": 9, "route6": 11, "rule6": 19}
+
+BATCH_MESSAGES = 64  # then the packets get a turn
+
+
+class Changes:
+    """Says only that something changed. A survey then finds out what."""
+
+    def __init__(self, on_change: Callable[[], None]) -> None:
+        self._on_change = on_change
+        self._links: dict[int, Link] = {}
+        self._socket = socket.socket(
+            socket.AF_NETLINK, socket.SOCK_RAW | socket.SOCK_NONBLOCK, socket.NETLINK_ROUTE
+        )
+        self.watch(())
+        self._socket.bind((0, sum(1 << (group - 1) for group in GROUPS.values())))
+        asyncio.get_running_loop().add_reader(self._socket.fileno(), self._read)
+
+    def close(self) -> None:
+        asyncio.get_running_loop().remove_reader(self._socket.fileno())
+        self._socket.close()
+
+    def watch(self, targets: Collection[Address]) -> None:
+        """Hear of the routes that a survey for these would keep, and of no others."""
+        filter_news(self._socket, targets)
+
+    def _read(self) -> None:
+        for _ in range(BATCH_MESSAGES):
+            try:
+                message = self._socket.recv(READ_BYTES)
+            except BlockingIOError:
+                return
+            except OSError:  # the kernel had more news than the socket could hold
+                self._links.clear()
+                self._on_change()
+            else:
+                if self._is_news(HEADER.unpack_from(message)[1], message[HEADER.size :]):
+                    self._on_change()
+
+    def _is_news(self, kind: int, body: bytes) -> bool:
+        """The echo of `Netlink.limit_frames` is not, nor is a wireless link's chatter. Both are frequent."""
+        if kind in (codec.RTM_NEWRULE, codec.RTM_DELRULE):
+            return codec.read_rule(body) is not None
+        if kind == codec.RTM_DELLINK:
+            self._links.pop(codec.read_link(body).index, None)
+        elif kind == codec.RTM_NEWLINK:
+            link = codec.read_link(body)
+            before, self._links[link.index] = self._links.get(link.index), link
+            return link != before
+        return True
