@@ -2,6 +2,7 @@
 
 import math
 import os
+from dataclasses import replace
 from itertools import groupby
 from operator import itemgetter
 
@@ -22,15 +23,15 @@ from smated.core.session.keying import HubKeying, Keying, SiteKeying
 from smated.core.session.keyring import Keyring, Session
 from smated.core.settings import DEFAULT_CLASS, MAX_PATHS, Policy, Settings
 from smated.core.snapshot import Snapshot
+from smated.core.timer import AT_ONCE, NEVER, Timer
 from smated.core.wire.control import Control
-from smated.core.wire.description import Description
+from smated.core.wire.description import Ability, Description
 from smated.core.wire.header import HEADER, PREFIX, TALLIED_AS, VERSION, Kind, StampClock, counter_of
 
-_TICK_SECONDS = 0.01
-_TICK_SLACK_SECONDS = 0.002
-_AT_ONCE = -math.inf
-_IDLE_TICK_SECONDS = 0.1
-_BUSY_SECONDS = 1.0  # after the last packet in either direction
+_SETTLE_SECONDS = 0.02  # between the steps of adding and draining paths
+_KEYS_SECONDS = 1.0  # between looks at how many shards the keys have sealed
+_TIDY_SECONDS = (0.1, 0.5)  # soonest and latest, after packets
+_UNTIDY_SECONDS = 8.0  # after the last packet: longer than the egress keeps anything
 _PAUSE_SECONDS = 0.02  # a call this long after its deadline means that we were not running
 _PREFIX_OF = itemgetter(PREFIX)
 
@@ -56,9 +57,11 @@ class Tunnel:
         self._egress = Egress(self._paths.by_id, self._keyring, self._drops)
         self._peer = Description()
         self._association = b""
-        self._next_tick, self._deadline = _AT_ONCE, now
-        self._busy_until = -math.inf
-        self._has_packets = False
+        self._session_due = AT_ONCE
+        self._tidy_timer = Timer()
+        self._deadline = now
+        self._packets = 0  # taken from the device since the last poll
+        self._packets_at = -math.inf
         self.reconfigure(settings, now)
 
     def reconfigure(self, settings: Settings, now: float) -> None:
@@ -74,16 +77,17 @@ class Tunnel:
         path.follow(route)
         self._conversation.attached(path, now)
         self._keying.attached()
-        self._next_tick = _AT_ONCE
+        self._wake()
 
     def detach(self, path_id: int, now: float) -> None:
         """At a site: the path has no socket any more."""
         self._paths.by_id[path_id].route = None
-        self._next_tick = _AT_ONCE
+        self._wake()
 
     def send(self, frames: list[bytes], now: float) -> None:
         self._ingress.enqueue(frames, now)
-        self._note_packets(now)
+        self._packets += len(frames)
+        self._note_data(now)
 
     def receive(self, datagrams: list[bytes], route: Route, now: float) -> None:
         """Take datagrams that came by one route."""
@@ -95,23 +99,38 @@ class Tunnel:
                     self._receive_other(datagram, route, now)
 
     def poll(self, now: float) -> Output:
-        late = now - self._deadline
+        """Do what is due. There are no ticks: each part says when it next has work, if ever."""
+        conversation, late = self._conversation, now - self._deadline
         if late > _PAUSE_SECONDS:
-            self._excuse(now)
-        # Packets that are at hand leave first, unless the tick is overdue or was asked for at once.
-        ticking = now >= self._next_tick + (_TICK_SLACK_SECONDS if self._has_packets else 0.0)
-        self._has_packets = False
-        if ticking:
-            self._review(now)
-        deadline = self._ingress.transmit(late, now)
-        if ticking:  # after parity, since a control shard tells the peer that nothing earlier will follow
-            busy = now < self._busy_until
-            talking = self._keyring.current and self._conversation.speak(
-                busy, self._ingress.roster.short, now
-            )
-            self._next_tick = now + (_TICK_SECONDS if busy or talking else _IDLE_TICK_SECONDS)
+            self._resume(now)
+        if now >= self._session_due:
+            self._tend_session(now)
+        has_keys, conversing = self._keyring.current is not None, now >= conversation.timer.earliest
+        if conversing and conversation.check(has_keys, now):
+            self._session_due = AT_ONCE
+            self._ingress.review_timer.at(AT_ONCE)
+            conversation.note_packets(0, now)  # what a silent path has stranded leaves by the others
+        if now >= self._ingress.review_timer.earliest:
+            self._ingress.review(self._paths.listed, has_keys, now)
+            conversation.needs.lacks_paths = self._ingress.roster.short
+        transmit_due = self._ingress.transmit(late, now)
+        if conversing:  # after parity, since a control shard tells the peer that nothing earlier will follow
+            conversation.send_due(has_keys, now)
         frames = self._egress.deliver(now)
-        self._deadline = max(min(deadline, self._next_tick, self._egress.resequencer.deadline), now)
+        if frames or self._packets or transmit_due < NEVER:
+            conversation.note_packets(self._packets + len(frames), now)
+            self._packets = 0
+        if now >= self._tidy_timer.earliest:
+            self._tidy(now)
+        deadline = min(
+            transmit_due,
+            self._egress.resequencer.deadline,
+            conversation.timer.latest,
+            self._session_due,
+            self._ingress.review_timer.latest,
+            self._tidy_timer.latest,
+        )
+        self._deadline = max(deadline, now)
         return Output(frames, self._sender.take(), self._events.take(), self._deadline)
 
     @property
@@ -142,41 +161,57 @@ class Tunnel:
             classes=observe_classes(classes, received, roster),
         )
 
-    def _note_packets(self, now: float) -> None:
-        self._busy_until, self._has_packets = now + _BUSY_SECONDS, True
-        self._tick_soon(now)
+    def _wake(self) -> None:
+        """The paths, the policy or the keys have changed, so the next poll looks at everything."""
+        self._session_due = AT_ONCE
+        self._ingress.review_timer.at(AT_ONCE)
+        self._conversation.wake()
 
-    def _tick_soon(self, now: float) -> None:
-        if self._next_tick > now + _TICK_SECONDS:
-            self._next_tick = now + _TICK_SECONDS
+    def _note_data(self, now: float) -> None:
+        self._packets_at = now
+        if self._tidy_timer.latest == NEVER:
+            self._tidy_timer.at(now)
 
-    def _review(self, now: float) -> None:
-        paths = self._paths
+    def _tend_session(self, now: float) -> None:
+        """Keep the keys fresh, and bring the site's paths a step closer to those configured."""
+        paths, had_keys, due = self._paths, self._keyring.current is not None, NEVER
         if isinstance(paths, SitePathTable) and not paths.is_settled:
-            paths.settle(self._conversation.exchange.is_delivered, now)
+            paths.settle(self._conversation.is_described, now)
             self._describe()
+            self._wake()
+            due = now + _SETTLE_SECONDS
         self._keying.tend(paths.listed, now)
+        due = min(due, now + 0.125)
         self._conversation.ask_for_rekey = self._keying.asks_for_rekey
-        has_keys = self._keyring.current is not None
-        self._conversation.check(has_keys, now)
-        self._ingress.muster(paths.listed, has_keys, now)
-        self._egress.tidy(now)
+        if had_keys and self._keyring.current is None:
+            self._wake()
+        self._session_due = due
 
-    def _excuse(self, now: float) -> None:
+    def _tidy(self, now: float) -> None:
+        """Let go of what packets have left behind, and see whether they have worn the keys out."""
+        self._egress.tidy(now)
+        self._tidy_timer.clear()
+        if now - self._packets_at < _UNTIDY_SECONDS:
+            self._tidy_timer.between(now + _TIDY_SECONDS[0], now + _TIDY_SECONDS[1])
+        self._session_due = min(self._session_due, now + _KEYS_SECONDS)
+
+    def _resume(self, now: float) -> None:
         """A pause of our own process is no path's fault."""
         self._egress.excuse(now)
         for path in self._paths.listed:
-            path.liveness.excuse(now)
+            path.liveness.resume(now)
 
     def _receive_other(self, datagram: bytes, route: Route, now: float) -> None:
         if datagram and datagram[0] >> 4 != VERSION:
             self._drops[Drop.UNKNOWN_VERSION] += 1
         elif not handshake.is_long_enough(datagram) or datagram[0] != self._keying.accepts:
             self._drops[Drop.MALFORMED_DATAGRAM] += 1
-        elif session := self._keying.hear(datagram, route, now):
-            self._install(session, now)
-            # the hub keeps to the old session until it sees the new one used
-            self._conversation.prompt(route)
+        else:
+            self._session_due = AT_ONCE
+            if session := self._keying.hear(datagram, route, now):
+                self._install(session, now)
+                # the hub keeps to the old session until it sees the new one used
+                self._conversation.poll_now(route)
 
     def _receive_shards(self, prefix: bytes, shards: list[bytes], route: Route, now: float) -> None:
         kind, number, path_id = prefix[0], prefix[1] << 8 | prefix[2], prefix[3]
@@ -196,14 +231,15 @@ class Tunnel:
             self._install(session, now)
         if kind == Kind.PROBE:
             self._hear_probes(shards, path)
-            self._tick_soon(now)
             return
         stamp = self._receiver.admit(shards, bodies, path, route, now)
+        if not shards:
+            return
+        self._conversation.note_arrival(path, kind, now)
         if kind <= Kind.POLL:
             self._hear_controls(shards, bodies, session, path, now)
-            self._tick_soon(now)
-        elif shards:
-            self._note_packets(now)
+        else:
+            self._note_data(now)
             self._egress.accept(kind, shards, bodies, stamp, path, now)
 
     def _hear_probes(self, shards: list[bytes], path: Path) -> None:
@@ -219,28 +255,32 @@ class Tunnel:
         for shard, body in zip(shards, bodies, strict=True):
             try:
                 control = Control.decode(body)
-                self._conversation.hear(path, control, HEADER.unpack_from(shard)[4], now)
+                kind, *_, stamp = HEADER.unpack_from(shard)
+                self._conversation.hear(path, control, kind, stamp, now)
             except Malformed:
                 self._drops[Drop.MALFORMED_CONTROL] += 1
                 continue
             if control.missing:
                 self._ingress.resender.lost(path, control.missing, now)
+                self._conversation.note_packets(0, now)
             if control.rekey and session is self._keyring.current:
                 self._keying.renew_soon()
+                self._session_due = AT_ONCE
 
     def _install(self, session: Session, now: float) -> None:
         self._keyring.install(session, now)
-        self._next_tick = _AT_ONCE
+        self._wake()
         if session.association == self._association:
             return
         self._association = session.association
-        self._conversation.restart(now)
+        self._peer = replace(self._peer, abilities=frozenset())
         self._ingress.restart()
         self._egress.restart()
         for path in self._paths.by_id:
             path.restart()
             if not self._is_site:
                 path.route = None
+        self._conversation.restart(now)
         peer = "hub" if self._is_site else "site"
         self._events.notice("association", "info", f"connected to the {peer}", now)
 
@@ -256,13 +296,11 @@ class Tunnel:
         if policy != self._ingress.policy:
             self._ingress.configure(policy, now)
         self._describe()
-        self._next_tick = _AT_ONCE
+        self._wake()
 
     def _describe(self) -> None:
         names = {each.slot: each.rule.name for each in self._ingress.queue.classes}
+        description = Description(names, abilities=frozenset(Ability))
         if isinstance(self._paths, SitePathTable):
-            self._conversation.exchange.publish(
-                Description(names, self._paths.described(), self._ingress.policy)
-            )
-        else:
-            self._conversation.exchange.publish(Description(names))
+            description = replace(description, paths=self._paths.described(), policy=self._ingress.policy)
+        self._conversation.publish(description)

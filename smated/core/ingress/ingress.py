@@ -22,6 +22,7 @@ from smated.core.plan.reach import Reach
 from smated.core.plan.roster import Recruiter, Roster
 from smated.core.plan.shortfall import Shortfall
 from smated.core.settings import Policy
+from smated.core.timer import EARLIEST_SHARE, Timer
 from smated.core.wire.header import FIRST_NUMBER
 
 _MAX_SHARDS_PER_POLL = 256  # about a millisecond of work
@@ -32,6 +33,9 @@ _SETTLING_WAIT_SECONDS = 0.06  # of backlog that estimates which are still settl
 _OVERFLOW_SECONDS = 0.3  # of unbroken backlog, before a metered path is paid for
 _SURVEY_SECONDS = 0.2
 _REVIEW_SECONDS = 0.1
+_LOADED_REVIEW_SECONDS = 0.01
+_LATEST_REVIEW_SECONDS = 0.5
+_AFTERMATH_SECONDS = 4.0  # of packets or of a path's change: outlasts hold-downs and the release of standbys
 _FRAME_SECONDS = 0.004
 _FRAME_LIMITS = (4096, 8192, 16384, 32768, 65000)
 
@@ -53,7 +57,8 @@ class Ingress:
         self._reaches: dict[tuple[int, bool], Reach] = {}
         self._current: set[Reach] = set()  # those that have seen this roster
         self._surveyed: Reach | None = None
-        self._survey_until = self._reviewed_at = -math.inf
+        self._survey_until = self._reviewed_at = self._refreshed_at = self._eventful_at = -math.inf
+        self.review_timer = Timer()  # for `review`; anything here may bring it forward
         self._automatic = 1
         self._striping = False
         self._shortfall = Shortfall()
@@ -81,17 +86,25 @@ class Ingress:
         if self._handover:
             frames = self._handover.sift(frames, self._classifier, now)
         self.queue.add(frames, self._classifier.bins(frames), now)
+        self._eventful_at = now
+        self.review_timer.between(self._reviewed_at + _REVIEW_SECONDS, now + _LATEST_REVIEW_SECONDS)
 
-    def muster(self, paths: Sequence[Path], has_keys: bool, now: float) -> None:
+    def review(self, paths: Sequence[Path], has_keys: bool, now: float) -> None:
         """Take in the paths' states at once, and their estimates as often as the load calls for."""
         states = [(path, path.is_up, path.liveness.silent, path.max_datagram) for path in paths]
-        if states != self._states or self._striping or now - self._reviewed_at >= _REVIEW_SECONDS:
-            self._states, self._striping = states, False
-            self._refresh(paths, has_keys, now)
+        if states != self._states or self._striping:
+            self._eventful_at = now
+        self._states, self._striping, self._refreshed_at = states, False, now
+        self._refresh(paths, has_keys, now)
+        self.review_timer.clear()
+        if now - self._eventful_at < _AFTERMATH_SECONDS:
+            self.review_timer.between(self._reviewed_at + _REVIEW_SECONDS, now + _LATEST_REVIEW_SECONDS)
         self.resender.review(self.roster, now)
         if self._handover and now >= self._handover.until:
             held, self._handover = self._handover.held, None
             self.enqueue(held, now)
+        elif self._handover:
+            self.review_timer.at(self._handover.until)
 
     def _refresh(self, paths: Sequence[Path], has_keys: bool, now: float) -> None:
         classes = self.queue.waiting
@@ -102,13 +115,13 @@ class Ingress:
             self._rounds.forget()
         self._rounds.update(roster, now)
         self._current.clear()
-        if now - self._reviewed_at >= _REVIEW_SECONDS:
-            self._review(now)
+        if now >= self._reviewed_at + _REVIEW_SECONDS:
+            self._review_load(now)
         for each in classes:
             each.protection.update(roster, self._automatic, self._shortfall.paths, now)
         self._homes.update(roster, now)
 
-    def _review(self, now: float) -> None:
+    def _review_load(self, now: float) -> None:
         roster = self.roster
         self._automatic = parity_for(
             [min(path.rate.signals.loss + path.stalled_share, 1) for path in roster.active]
@@ -169,6 +182,7 @@ class Ingress:
 
     def _serve_heavy(self, queue: ClassQueue, reserve: int, most: int, now: float) -> int:
         roster, sent, self._striping = self.roster, 0, True
+        self.review_timer.within(_LOADED_REVIEW_SECONDS / EARLIEST_SHARE, self._refreshed_at)
         reach = self._reach(queue, now)
         lenient = now < max(roster.settling_until, self._shortfall.draining_until)
         if self.policy.balance == "auto":

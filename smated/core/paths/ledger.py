@@ -64,8 +64,9 @@ class Ledger:
         """When the second oldest unanswered question was asked: one lost shard is not silence."""
         return self._questions[1][1] if len(self._questions) > 1 else math.inf
 
-    def is_overdue(self, now: float) -> bool:
-        return bool(self._questions) and now - self._questions[0][1] > self.patience
+    @property
+    def first_unanswered_at(self) -> float:
+        return self._questions[0][1] if self._questions else math.inf
 
     @property
     def patience(self) -> float:

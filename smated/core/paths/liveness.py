@@ -5,7 +5,9 @@ overdue, which takes it out of use, and down if that lasts.
 """
 
 import math
+from typing import Protocol
 
+from smated.core.paths.arrivals import Arrivals
 from smated.core.paths.ledger import Ledger
 from smated.core.wire.control import State
 
@@ -21,9 +23,20 @@ _TRANSITIONS = {
 _QUIET_SECONDS = 0.05  # while answers keep coming, however late, the path is slow and not silent
 _DETECTION_SECONDS = 0.18  # from silent to down
 _DORMANT_DETECTION_SECONDS = 3.5  # an idle radio takes a while to wake
-_INIT_SECONDS = 3.5
+_INIT_SECONDS = 3.5  # three of the site's slowest knocks may be lost
+_MAX_HOLD_SECONDS = _DETECTION_SECONDS / 2  # so that a path is silent before it is down
 _STABLE_SECONDS = 1.0  # a path that fails sooner than this after coming up is flapping
 _HOLD_DOWN_SECONDS = (0.0, 0.0, 0.5, 1.0, 2.0)  # by flaps in a row
+
+
+class Observed(Protocol):
+    """What liveness reads of its path."""
+
+    ledger: Ledger
+    arrivals: Arrivals
+    carried_at: float
+
+    def is_dormant(self, now: float) -> bool: ...
 
 
 class Liveness:
@@ -33,29 +46,50 @@ class Liveness:
         self.changed_at = -math.inf
         self.silent = False
         self.held_until = -math.inf  # kept out of use, if others will do, until then
+        self.peer_hold = 0.0  # how long the peer has said that it may hold its next report on data
+        self.overdue_at = math.inf  # when the oldest question should have had its answer
         self._flaps = 0
-        self._excused_until = -math.inf
+        self._resumed_at = -math.inf
 
-    def hear(self, remote: State, now: float) -> None:
+    def hear(self, remote: State, hold: float, now: float) -> None:
+        self.peer_hold = min(hold, _MAX_HOLD_SECONDS)
         self._become(_TRANSITIONS.get((self.state, remote), self.state), now)
 
     def fail(self, now: float) -> None:
         self._become(State.DOWN, now)
 
-    def excuse(self, now: float) -> None:
-        """We were not running, so nothing was asked: the clock of silence starts again."""
-        self._excused_until = now
+    def resume(self, now: float) -> None:
+        """Our process was paused, so nothing was asked: the clock of silence starts again."""
+        self._resumed_at = now
 
-    def check(self, ledger: Ledger, heard_at: float, dormant: bool, now: float) -> None:
-        if not self.is_up:
-            if now - max(heard_at, self._excused_until) > _INIT_SECONDS:
-                self.fail(now)
-            return
-        asked_at = max(ledger.unanswered_since, self._excused_until, self.changed_at)
-        overdue = now - max(asked_at + ledger.patience, ledger.answered_at + _QUIET_SECONDS)
-        self.silent = overdue > 0 or (self.silent and ledger.answered_at < self._excused_until)
-        if overdue > (_DORMANT_DETECTION_SECONDS if dormant else _DETECTION_SECONDS):
+    def check(self, path: Observed, now: float) -> None:
+        self.overdue_at, silent_at, down_at = self._deadlines(path, now)
+        self.silent = now >= silent_at or (self.silent and path.ledger.answered_at < self._resumed_at)
+        if now >= down_at:
             self.fail(now)
+
+    def next_deadline(self, path: Observed, now: float) -> float:
+        """When `check` will next find a change, unless an answer comes first."""
+        for deadline in sorted(self._deadlines(path, now)):
+            if deadline > now:
+                return deadline
+        return math.inf
+
+    def _deadlines(self, path: Observed, now: float) -> tuple[float, float, float]:
+        """When, with no further answer, the path is overdue, silent and down."""
+        if not self.is_up:
+            heard_at = max(path.arrivals.heard_at, self._resumed_at)
+            return math.inf, math.inf, heard_at + _INIT_SECONDS if self.state is State.INIT else math.inf
+        ledger = path.ledger
+        first, patience = ledger.first_unanswered_at, ledger.patience
+        asked_at = max(ledger.unanswered_since, self._resumed_at, self.changed_at)
+        late_at = max(asked_at + patience, ledger.answered_at + _QUIET_SECONDS)
+        down_at = late_at + (_DORMANT_DETECTION_SECONDS if path.is_dormant(now) else _DETECTION_SECONDS)
+        # Only data is held, and only soon after a report. One lost report is not silence, so there must
+        # also be time for the next, or for the answer to a poll.
+        is_held = path.carried_at >= first and first < ledger.answered_at + self.peer_hold
+        hold = self.peer_hold if is_held else 0.0
+        return first + patience + hold, late_at + hold + min(hold, patience), down_at
 
     def _become(self, state: State, now: float) -> None:
         if state is self.state:

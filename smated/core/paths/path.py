@@ -20,6 +20,7 @@ _MAX_CATCH_UP_SECONDS = 0.015
 _ADVANCE_SECONDS = 0.002
 _MAX_DEBT_SECONDS = 0.05
 _DORMANT_AFTER_SECONDS = 2.0
+_STALL_MEMORY_SECONDS = 20.0
 _UNNAMED = PathSettings("")
 
 
@@ -54,7 +55,7 @@ class Path:
         self.parity_turn = 0.0  # the path with the lowest is next to carry parity
         self.carried_at = -math.inf  # when it last took data or parity
         self.stalled_share = 0.0  # of recent time, spent silent
-        self._refilled_at = -math.inf
+        self._refilled_at = self._averaged_at = -math.inf
         self.retune(0.0)
         self.restart()
 
@@ -101,6 +102,12 @@ class Path:
     def is_dormant(self, now: float) -> bool:
         """Metered and unused, so every byte on it needs a reason."""
         return self.settings.metered and now - self.carried_at > _DORMANT_AFTER_SECONDS
+
+    def average_silence(self, now: float) -> None:
+        """Call before liveness is checked, so that the time since the last call counts as it was."""
+        weight, self._averaged_at = min((now - self._averaged_at) / _STALL_MEMORY_SECONDS, 1.0), now
+        if self.is_up:
+            self.stalled_share += (self.liveness.silent - self.stalled_share) * weight
 
     def retune(self, now: float) -> None:
         self.pace = pace = self.rate.pace(now)

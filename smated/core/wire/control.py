@@ -19,6 +19,7 @@ _RANGE = Struct("!IH")
 _PROBED = Struct("!IH")
 _CHUNK = Struct("!III")
 _RECEIPT = Struct("!II")
+_HOLD = Struct("!B")  # milliseconds
 
 
 class _Type(IntEnum):
@@ -30,6 +31,7 @@ class _Type(IntEnum):
     CHUNK = 5
     RECEIPT = 6
     REKEY = 7
+    HOLD = 8
 
 
 class State(IntEnum):
@@ -70,6 +72,7 @@ class Control:
     chunk: Chunk | None = None
     receipt: tuple[int, int] | None = None  # edition, and how much of it is here
     rekey: bool = False
+    hold: float = 0.0  # seconds for which the next report may be held back, unless a poll asks for it
 
     def encode(self) -> bytes:
         fields = []
@@ -87,6 +90,8 @@ class Control:
             fields.append(_field(_Type.RECEIPT, _RECEIPT.pack(*self.receipt)))
         if self.rekey:
             fields.append(_field(_Type.REKEY, b""))
+        if self.hold:
+            fields.append(_field(_Type.HOLD, _HOLD.pack(round(1000 * self.hold))))
         return b"".join(fields)
 
     @classmethod
@@ -122,6 +127,8 @@ class Control:
                 self.receipt = _RECEIPT.unpack_from(value)
             case _Type.REKEY:
                 self.rekey = True
+            case _Type.HOLD:
+                self.hold = _HOLD.unpack_from(value)[0] / 1000
 
 
 def padding(size: int) -> bytes:

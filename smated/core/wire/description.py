@@ -6,6 +6,7 @@ It travels as compressed JSON, in chunks on control shards. A reader ignores key
 import json
 import zlib
 from dataclasses import dataclass, field
+from enum import StrEnum
 from ipaddress import ip_network
 from typing import Any, get_args
 
@@ -29,17 +30,25 @@ _CHUNK_BYTES = 320  # with the rest of a control shard, fits the smallest MTU
 _MAX_BYTES = 4 << 20
 
 
+class Ability(StrEnum):
+    """What an end understands beyond the first release. Use one only towards a peer that announced it."""
+
+    HELD_REPORTS = "held_reports"  # allows for the hold that a report announces
+
+
 @dataclass(frozen=True)
 class Description:
     class_names: dict[int, str] = field(default_factory=dict)  # by slot
     paths: dict[int, PathSettings] = field(default_factory=dict)  # by id
     policy: Policy | None = None
+    abilities: frozenset[Ability] = frozenset()
 
     def encode(self) -> bytes:
         document = {
             "class_names": self.class_names,
             "paths": {path_id: _write_path(path) for path_id, path in self.paths.items()},
             "policy": self.policy and _write_policy(self.policy),
+            "abilities": sorted(self.abilities),
         }
         return zlib.compress(json.dumps(document, separators=(",", ":")).encode())
 
@@ -55,7 +64,9 @@ class Description:
                 _whole(int(key), MAX_PATHS - 1): _read_path(path) for key, path in document["paths"].items()
             }
             _distinct([path.name for path in paths.values()])
-            return cls(names, paths, None if document["policy"] is None else _read_policy(document["policy"]))
+            policy = None if document["policy"] is None else _read_policy(document["policy"])
+            abilities = frozenset(each for each in Ability if each in document.get("abilities", ()))
+            return cls(names, paths, policy, abilities)
         except (zlib.error, ValueError, LookupError, TypeError, AttributeError, RecursionError) as error:
             raise Malformed("a description that cannot be read") from error
 

@@ -1,0 +1,94 @@
+"""One path's control channel: which shard is due on it, and when it next needs attention."""
+
+from smated.core.limiter import Events
+from smated.core.paths.path import Path
+from smated.core.paths.polling import URGENT_SECONDS, Needs, Poller
+from smated.core.paths.probing import Prober
+from smated.core.paths.reporting import Reporter
+from smated.core.paths.sender import Sender
+from smated.core.timer import AT_ONCE, EARLIEST_SHARE, Timer
+from smated.core.wire.control import Control, State
+from smated.core.wire.header import Kind
+
+_MERGE_SHARE = 0.5  # a poll this far through its interval leaves with a report rather than after it
+
+
+class Channel:
+    def __init__(self, path: Path, needs: Needs, sender: Sender, events: Events) -> None:
+        self.path = path
+        self.timer = Timer()
+        self.poller = Poller(path, needs)
+        self.reporter = Reporter(path)
+        self.prober = Prober(path, sender, events)
+        self.owes_poll = self.owes_report = self.owes_receipt = False
+        self.state_stamp: int | None = None  # of the shard in which the peer last told its state
+        self._state_sent = State.DOWN
+
+    def wake(self) -> None:
+        self.timer.at(AT_ONCE)
+
+    def note_packets(self, count: int, now: float) -> None:
+        """Some may have left by this path, which then has an answer to wait for."""
+        self.timer.within(self.path.liveness.peer_hold or URGENT_SECONDS, now)
+        if self.poller.count_packets(count):
+            self.timer.within(*self.poller.schedule(now))
+
+    def note_arrival(self, kind: int, now: float) -> None:
+        self.reporter.note_arrival(kind, now)
+        self._set_report_timer()
+
+    def hear(self, control: Control, kind: int, stamp: int, now: float) -> None:
+        """Take the fields that concern this path alone."""
+        path = self.path
+        if control.probed:
+            self.prober.hear_echo(*control.probed, now)
+        if control.report:
+            latest = path.ledger.latest
+            path.take_report(control.report, now)
+            if path.ledger.latest is not latest:
+                self.poller.note_answer(in_poll=kind == Kind.POLL)
+        if control.state and (self.state_stamp is None or stamp == path.arrivals.stamp):
+            self.state_stamp = stamp
+            path.liveness.hear(control.state, control.hold, now)
+        self.wake()
+
+    def due(self, now: float) -> int | None:
+        """The kind of control shard to send now, if any."""
+        if self.owes_poll or self._state_sent is not self.path.liveness.state:
+            return Kind.POLL
+        reporting = (
+            self.owes_report
+            or self.owes_receipt
+            or now >= self.path.arrivals.reported_at + EARLIEST_SHARE * self.reporter.interval
+        )
+        interval, since = self.poller.schedule(now)
+        if now >= since + (_MERGE_SHARE if reporting else EARLIEST_SHARE) * interval:
+            return Kind.POLL
+        return Kind.REPORT if reporting else None
+
+    def compose(self, kind: int, local_stamp: int, may_hold: bool, now: float) -> Control:
+        """This path's own fields for a shard that is about to be sent."""
+        path = self.path
+        self.owes_poll = self.owes_report = self.owes_receipt = False
+        self._state_sent = path.liveness.state
+        if kind == Kind.POLL:
+            self.poller.note_poll(now)
+        hold = self.reporter.next_hold(may_hold, now)
+        return Control(
+            state=path.liveness.state,
+            report=path.arrivals.report(local_stamp, now),
+            hold=hold,
+            missing=path.arrivals.missing(),
+            probed=self.prober.take_echo(),
+        )
+
+    def set_timer(self, now: float) -> None:
+        path = self.path
+        self.timer.at(path.liveness.next_deadline(path, now))
+        self.timer.within(*self.poller.schedule(now))
+        self._set_report_timer()
+
+    def _set_report_timer(self) -> None:
+        arrivals = self.path.arrivals
+        if arrivals.unreported:
+            self.timer.within(self.reporter.interval, arrivals.reported_at)

@@ -1,0 +1,70 @@
+"""When to report what has arrived on one path: the counterpart of TCP's delayed acknowledgement.
+
+Rate control and resending live on reports, so a real load and data without parity get them promptly.
+Light protected traffic, such as a call, needs neither. There a report may say that the next will be
+held back, and the peer allows for that before it takes the path for silent.
+"""
+
+import math
+
+from smated.core.paths.ledger import REPORT_SECONDS
+from smated.core.paths.path import Path
+from smated.core.wire.header import MAX_DATAGRAM_BYTES, Kind
+
+# Twice this is within the time that liveness allows, so a path is down no later for held reports.
+HOLD_SECONDS = 0.08
+_LIGHT_BYTES = 2 * MAX_DATAGRAM_BYTES  # the most that is held, as in RFC 9293, section 3.8.6.3
+_QUICK_SECONDS = 0.012  # between reports that tell of a gap, or of many shards
+_MANY_SHARDS = 8
+_LOAD_MEMORY_SECONDS = 0.5  # longer than the pauses between a video's frames
+_LOSS_MEMORY_SECONDS = 10.0  # where reports get lost, few of them would look like silence
+
+
+class Reporter:
+    def __init__(self, path: Path) -> None:
+        self._path = path
+        self._is_holding = False  # as the last report announced
+        self._is_asked = False  # something has come since then that must not wait
+        self._prompt_until = -math.inf
+        self._bytes_received = path.tally.bytes_received  # at the last report
+        self._shards_lost = path.tally.shards_lost
+
+    def note_arrival(self, kind: int, now: float) -> None:
+        if kind == Kind.BARE:
+            self._stay_prompt(now + _LOAD_MEMORY_SECONDS)
+        if kind in (Kind.BARE, Kind.POLL):
+            self._is_asked = True
+
+    @property
+    def interval(self) -> float:
+        """How long after the last report the next is due."""
+        arrivals = self._path.arrivals
+        if not arrivals.unreported:
+            return math.inf
+        if arrivals.has_gaps_to_report:
+            return _QUICK_SECONDS
+        if self._is_holding and not self._is_asked and self._unreported_bytes < _LIGHT_BYTES:
+            return HOLD_SECONDS
+        return _QUICK_SECONDS if arrivals.unreported >= _MANY_SHARDS else REPORT_SECONDS
+
+    def next_hold(self, may_hold: bool, now: float) -> float:
+        """Call before a report is made. Returns the hold that it is to announce, or 0 for none."""
+        tally = self._path.tally
+        elapsed = max(now - self._path.arrivals.reported_at, REPORT_SECONDS)
+        if (
+            self._path.arrivals.unreported > 1
+            and self._unreported_bytes / elapsed > _LIGHT_BYTES / HOLD_SECONDS
+        ):
+            self._stay_prompt(now + _LOAD_MEMORY_SECONDS)
+        if tally.shards_lost > self._shards_lost:
+            self._stay_prompt(now + _LOSS_MEMORY_SECONDS)
+        self._bytes_received, self._shards_lost = tally.bytes_received, tally.shards_lost
+        self._is_holding, self._is_asked = may_hold and now >= self._prompt_until, False
+        return HOLD_SECONDS if self._is_holding else 0.0
+
+    @property
+    def _unreported_bytes(self) -> int:
+        return self._path.tally.bytes_received - self._bytes_received
+
+    def _stay_prompt(self, until: float) -> None:
+        self._prompt_until = max(self._prompt_until, until)

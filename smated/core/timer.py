@@ -1,0 +1,33 @@
+"""A deadline with some slack, so that work can share a wake-up with packets or with other work."""
+
+import math
+
+AT_ONCE = -math.inf
+NEVER = math.inf
+EARLIEST_SHARE = 0.75  # of its interval, after which periodic work may be done
+
+
+class Timer:
+    """Its work is done in any turn from `earliest` on. Only `latest` is worth waking for."""
+
+    __slots__ = ("earliest", "latest")
+
+    def __init__(self) -> None:
+        self.earliest = self.latest = NEVER
+
+    def clear(self) -> None:
+        self.earliest = self.latest = NEVER
+
+    def at(self, when: float) -> None:
+        """Run at that time, unless it is set to run sooner."""
+        self.between(when, when)
+
+    def within(self, interval: float, since: float) -> None:
+        """Run towards the end of that interval, unless it is set to run sooner."""
+        self.between(since + EARLIEST_SHARE * interval, since + interval)
+
+    def between(self, earliest: float, latest: float) -> None:
+        if earliest < self.earliest:
+            self.earliest = earliest
+        if latest < self.latest:
+            self.latest = latest
