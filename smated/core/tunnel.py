@@ -117,6 +117,7 @@ class Tunnel:
         if conversing:  # after parity, since a control shard tells the peer that nothing earlier will follow
             conversation.send_due(has_keys, now)
         frames = self._egress.deliver(now)
+        conversation.note_gaps(self._egress.resequencer.deadline < NEVER, now)
         if frames or self._packets or transmit_due < NEVER:
             conversation.note_packets(self._packets + len(frames), now)
             self._packets = 0

@@ -14,10 +14,12 @@ from smated.core.paths.path import Path
 from smated.core.paths.polling import Needs
 from smated.core.paths.sender import Sender
 from smated.core.paths.table import PathTable
-from smated.core.timer import AT_ONCE, Timer
+from smated.core.timer import AT_ONCE, NEVER, Timer
 from smated.core.wire.control import Control, State
 from smated.core.wire.description import Ability, Description, Exchange
 from smated.core.wire.header import Kind, StampClock, ahead
+
+_GAP_SECONDS = 0.04  # most gaps close sooner by themselves
 
 
 class Conversation:
@@ -38,6 +40,7 @@ class Conversation:
         self._changes = PathChanges(events)
         self._exchange = Exchange()
         self._may_hold_reports = False
+        self._gap_poll_at = NEVER
         self.needs = Needs(is_site)
         self.timer = Timer()
         self.ask_for_rekey = False
@@ -87,14 +90,27 @@ class Conversation:
         channel.note_arrival(kind, now)
         self._include(channel)
 
+    def note_gaps(self, waiting: bool, now: float) -> None:
+        """While packets wait behind a gap, ask the quiet paths: an answer shows that they hold no parity."""
+        if not waiting:
+            self._gap_poll_at = NEVER
+        elif now < self._gap_poll_at:
+            self._gap_poll_at = min(self._gap_poll_at, now + _GAP_SECONDS)
+        else:
+            self._gap_poll_at = now + _GAP_SECONDS
+            for path, channel in self._channels.items():
+                is_quiet = now - max(path.arrivals.heard_at, path.ledger.asked_at) >= _GAP_SECONDS
+                if is_quiet and path.is_up and not path.settings.metered:
+                    channel.owes_poll = True
+                    self._wake(channel)
+
     def hear_probe(self, path: Path, counter: int, size: int) -> bool:
         """False for a replay."""
         channel = self._channel(path)
         if not channel.prober.hear_probe(counter, size):
             return False
         channel.owes_report = True
-        channel.wake()
-        self._include(channel)
+        self._wake(channel)
         return True
 
     def hear(self, path: Path, control: Control, kind: int, stamp: int, now: float) -> None:
@@ -152,6 +168,10 @@ class Conversation:
         if path not in self._channels:
             self._channels[path] = Channel(path, self.needs, self._sender, self._events)
         return self._channels[path]
+
+    def _wake(self, channel: Channel) -> None:
+        channel.wake()
+        self.timer.at(AT_ONCE)
 
     def _include(self, channel: Channel) -> None:
         self.timer.between(channel.timer.earliest, channel.timer.latest)

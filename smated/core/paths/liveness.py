@@ -49,10 +49,11 @@ class Liveness:
         self.peer_hold = 0.0  # how long the peer has said that it may hold its next report on data
         self.overdue_at = math.inf  # when the oldest question should have had its answer
         self._flaps = 0
-        self._resumed_at = -math.inf
+        self._resumed_at = self._peer_holds_until = -math.inf
 
     def hear(self, remote: State, hold: float, now: float) -> None:
         self.peer_hold = min(hold, _MAX_HOLD_SECONDS)
+        self._peer_holds_until = now + self.peer_hold
         self._become(_TRANSITIONS.get((self.state, remote), self.state), now)
 
     def fail(self, now: float) -> None:
@@ -87,7 +88,7 @@ class Liveness:
         down_at = late_at + (_DORMANT_DETECTION_SECONDS if path.is_dormant(now) else _DETECTION_SECONDS)
         # Only data is held, and only soon after a report. One lost report is not silence, so there must
         # also be time for the next, or for the answer to a poll.
-        is_held = path.carried_at >= first and first < ledger.answered_at + self.peer_hold
+        is_held = path.carried_at >= first and first < self._peer_holds_until
         hold = self.peer_hold if is_held else 0.0
         return first + patience + hold, late_at + hold + min(hold, patience), down_at
 
