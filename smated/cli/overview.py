@@ -50,6 +50,9 @@ def _summary(status: Status) -> Iterator[tuple[str, str]]:
     yield "balance", f"{status['balance']}{origin}"
     age = "none in force" if status["key_age"] is None else f"made {status['key_age']:.0f} s ago"
     yield "keys", "; handshakes: ".join(filter(None, (age, _counts(status["handshakes"]))))
+    if status.get("key_conflict"):
+        refused = "the hub refuses this one" if status["end"] == "site" else "the newcomer is refused"
+        yield "conflict", paint(f"two sites have this key, and {refused}", RED)
     if drops := _counts(status["drops"]):
         yield "drops", drops
     failures = {plain(path["name"]): path["authentication_failures"] for path in status["paths"]}

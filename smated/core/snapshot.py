@@ -66,7 +66,8 @@ class Snapshot:
     protect: int  # the t of `protected_rate`: what the default class wants
     total_rate: float  # sum of the estimates of the paths in use
     protected_rate: float  # that sum less the t largest
-    handshakes: dict[str, int]  # by result: completed, rejected, replayed, unanswered
+    handshakes: dict[str, int]  # by result: completed, rejected, replayed, unanswered, refused
     drops: dict[str, int]  # by reason, every reason present
     paths: tuple[PathSnapshot, ...]
     classes: tuple[ClassSnapshot, ...]  # in order of priority; holds "default"
+    key_conflict: bool = False  # two sites have this key: this hub refuses one, or this site is refused

@@ -12,6 +12,7 @@ from smated.core.ingress.ingress import Ingress
 from smated.core.limiter import Events
 from smated.core.observe import observe_classes, observe_path
 from smated.core.output import Output, Route
+from smated.core.paths.continuity import peer_went_back, we_went_back
 from smated.core.paths.conversation import Conversation
 from smated.core.paths.path import Path
 from smated.core.paths.receiver import Receiver, count_received
@@ -19,8 +20,10 @@ from smated.core.paths.sender import Sender
 from smated.core.paths.table import PathTable, SitePathTable
 from smated.core.plan.roster import protected_rate
 from smated.core.session import handshake
-from smated.core.session.keying import HubKeying, Keying, SiteKeying
+from smated.core.session.hub_keying import HubKeying
+from smated.core.session.keying import Keying, Proof
 from smated.core.session.keyring import Keyring, Session
+from smated.core.session.site_keying import SiteKeying
 from smated.core.settings import DEFAULT_CLASS, MAX_PATHS, Policy, Settings
 from smated.core.snapshot import Snapshot
 from smated.core.timer import AT_ONCE, NEVER, Timer
@@ -29,7 +32,6 @@ from smated.core.wire.description import Ability, Description
 from smated.core.wire.header import HEADER, PREFIX, TALLIED_AS, VERSION, Kind, StampClock, counter_of
 
 _SETTLE_SECONDS = 0.02  # between the steps of adding and draining paths
-_KEYS_SECONDS = 1.0  # between looks at how many shards the keys have sealed
 _TIDY_SECONDS = (0.1, 0.5)  # soonest and latest, after packets
 _UNTIDY_SECONDS = 8.0  # after the last packet: longer than the egress keeps anything
 _PAUSE_SECONDS = 0.02  # a call this long after its deadline means that we were not running
@@ -160,6 +162,7 @@ class Tunnel:
             drops={reason.value: count for reason, count in self._drops.items()},
             paths=tuple(observe_path(path, roster) for path in self._paths.listed),
             classes=observe_classes(classes, received, roster),
+            key_conflict=self._keying.has_key_conflict(now),
         )
 
     def _wake(self) -> None:
@@ -181,12 +184,15 @@ class Tunnel:
             self._describe()
             self._wake()
             due = now + _SETTLE_SECONDS
-        self._keying.tend(paths.listed, now)
-        due = min(due, now + 0.125)
+        chores = self._keying.tend(paths.listed, now)
         self._conversation.ask_for_rekey = self._keying.asks_for_rekey
         if had_keys and self._keyring.current is None:
             self._wake()
-        self._session_due = due
+        self._session_due = min(due, chores.due)
+        for route in chores.poll:
+            self._conversation.poll_now(route)
+        for proof in chores.receive:
+            self.receive(proof.shards, proof.route, now)
 
     def _tidy(self, now: float) -> None:
         """Let go of what packets have left behind, and see whether they have worn the keys out."""
@@ -194,7 +200,8 @@ class Tunnel:
         self._tidy_timer.clear()
         if now - self._packets_at < _UNTIDY_SECONDS:
             self._tidy_timer.between(now + _TIDY_SECONDS[0], now + _TIDY_SECONDS[1])
-        self._session_due = min(self._session_due, now + _KEYS_SECONDS)
+        if self._keyring.is_worn:
+            self._session_due = AT_ONCE
 
     def _resume(self, now: float) -> None:
         """A pause of our own process is no path's fault."""
@@ -227,9 +234,12 @@ class Tunnel:
         bodies = self._receiver.open(shards, session, path, route)
         if not shards:
             return
-        if number not in self._keyring.by_number:
-            self._keying.promote(session)
-            self._install(session, now)
+        is_pending = number not in self._keyring.by_number
+        if is_pending and not self._promote(Proof(session, shards, route), path, now):
+            return
+        if kind <= Kind.POLL and peer_went_back(path, shards[-1], now):
+            self._leave_association(now)
+            return
         if kind == Kind.PROBE:
             self._hear_probes(shards, path)
             return
@@ -242,6 +252,23 @@ class Tunnel:
         else:
             self._note_data(now)
             self._egress.accept(kind, shards, bodies, stamp, path, now)
+
+    def _promote(self, proof: Proof, path: Path, now: float) -> bool:
+        self._session_due = AT_ONCE
+        if not self._keying.promote(proof, path.id, now):
+            return False
+        self._install(proof.session, now)
+        shard = proof.shards[-1]
+        if shard[0] != Kind.PROBE and path.arrivals.has_seen(counter_of(shard)):  # yet its key is new
+            self._leave_association(now)
+            return False
+        return True
+
+    def _leave_association(self, now: float) -> None:
+        self._keying.leave_association()
+        self._wake()
+        text = "starting afresh: the ends' counts disagree, as after a restored snapshot or a change of hub"
+        self._events.notice("continuity", "warning", text, now)
 
     def _hear_probes(self, shards: list[bytes], path: Path) -> None:
         for shard in shards:
@@ -256,6 +283,9 @@ class Tunnel:
         for shard, body in zip(shards, bodies, strict=True):
             try:
                 control = Control.decode(body)
+                if control.report and we_went_back(path, control.report):
+                    self._leave_association(now)
+                    return
                 kind, *_, stamp = HEADER.unpack_from(shard)
                 self._conversation.hear(path, control, kind, stamp, now)
             except Malformed:
@@ -282,8 +312,9 @@ class Tunnel:
             if not self._is_site:
                 path.route = None
         self._conversation.restart(now)
-        peer = "hub" if self._is_site else "site"
-        self._events.notice("association", "info", f"connected to the {peer}", now)
+        if not (self._is_site and self._keying.has_key_conflict(now)):
+            peer = "hub" if self._is_site else "site"
+            self._events.notice("association", "info", f"connected to the {peer}", now)
 
     def _learn(self, description: Description, now: float) -> None:
         self._peer = description

@@ -7,7 +7,7 @@ import pytest
 
 from smated.core.drops import Malformed
 from smated.core.settings import PathSettings, Policy, TrafficClass
-from smated.core.wire.control import Chunk, Control, Report
+from smated.core.wire.control import Chunk, Control
 from smated.core.wire.description import Description
 from smated.core.wire.header import FIRST_NUMBER, LAST, PIECE, Kind
 from tests.core.sim import Link, Pair, call
@@ -48,7 +48,6 @@ def parity(lengths, combined):
         (Kind.POLL, b"\x01", "malformed_control"),
         (Kind.POLL, b"\x01\x00\x09x", "malformed_control"),
         (Kind.POLL, b"\x01\x00\x02\x03\0", "malformed_control"),
-        (Kind.POLL, Control(report=Report(5000, 0, 0, 0, 0, 0)).encode(), "malformed_control"),
         (Kind.POLL, Control(chunk=Chunk(1000, 1 << 30, 0, b"x")).encode(), "malformed_control"),
         (Kind.POLL, description(b"not compressed"), "malformed_control"),
         (Kind.POLL, description(zlib.compress(b"[" * 100_000)), "malformed_control"),

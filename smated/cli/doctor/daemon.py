@@ -32,7 +32,17 @@ def examine(config: Config, host: Host) -> Generator[Finding, None, Status | Non
     if status["version"] != __version__:
         cause = f"is version {status['version']}, but {__version__} is installed"
         yield Finding(Verdict.WARN, "daemon", cause, "Restart it.")
+    if status.get("key_conflict"):
+        yield _key_conflict(status)
     return status
+
+
+def _key_conflict(status: Status) -> Finding:
+    remedy = "Stop one of them, or give each its own key with 'smated add-site' at the hub."
+    if status["end"] == "site":
+        return Finding(Verdict.FAIL, "key", "the hub is serving another site with the same key", remedy)
+    cause = "a second site has the same key, and is refused; the log gives its address"
+    return Finding(Verdict.WARN, "key", cause, remedy)
 
 
 def _obstacles(config: Config, host: Host) -> Iterator[Finding]:

@@ -91,6 +91,19 @@ class Path:
         return self.liveness.is_up and not self.liveness.silent
 
     @property
+    def confirmed_at(self) -> float:
+        """When the newest shard that the peer has reported was sent."""
+        return self.ledger.latest.sent_at if self.ledger.latest else -math.inf
+
+    @property
+    def unanswered_since(self) -> float:
+        return self.ledger.unanswered_since
+
+    @property
+    def patience(self) -> float:
+        return self.ledger.patience
+
+    @property
     def max_datagram(self) -> int:
         return self.mtu.mtu - self.overhead
 

@@ -2,8 +2,8 @@
 
     | version, kind | ticket (1) | Noise message (68) | MAC (16) |
 
-    The initiation's payload:  | site's instance (8) | attempt (8) | zero (4) |
-    The response's payload:    | association (8) | session (2) | zero (10) |
+    The initiation's payload:  | site's instance (8) | attempt (8) | start of its last association (4) |
+    The response's payload:    | association (8) | session (2) | flags (1) | zero (9) |
 
 The response repeats the initiation's ticket. The MAC lets either end refuse a stranger's datagram
 for the price of one hash, and tells the hub which of its keys to use. A later release may make a
@@ -19,8 +19,9 @@ from smated.core.session.noise import PUBLIC_KEY_BYTES
 from smated.core.wire.header import TAG_BYTES, VERSION
 
 PROLOGUE = f"smated {VERSION}: site initiates, hub responds".encode()
-INITIATION = Struct("!8sQ4x")
-RESPONSE = Struct("!8sH10x")
+INITIATION = Struct("!8sQ4s")
+RESPONSE = Struct("!8sHB9x")
+REFUSED = 1  # a flag: the hub is serving another site with this key
 IDENTITY_BYTES = 8
 _MAC_BYTES = 16
 _MIN_BYTES = 2 + PUBLIC_KEY_BYTES + INITIATION.size + TAG_BYTES + _MAC_BYTES

@@ -57,25 +57,36 @@ class Keyring:
         self.by_number = {each.number: each for each in [*kept[-_MAX_SESSIONS:], session]}
         self.current = session
 
+    def clear(self) -> None:
+        self.current, self.by_number = None, {}
+
     def revoke_all_but(self, shared_keys: tuple[bytes, ...], now: float) -> None:
         for session in self.by_number.values():
             if session.shared_key not in shared_keys:
                 session.ends = min(session.ends, now + REVOKED_SECONDS)
 
-    def wants_rekey(self, rekey_after: float, now: float) -> bool:
-        session = self.current
-        return (
-            session is None
-            or session.ends < math.inf
-            or now - session.created >= min(rekey_after, MAX_REKEY_SECONDS)
-            or session.shards_sealed >= REKEY_AFTER_SHARDS
-        )
+    @property
+    def is_worn(self) -> bool:
+        return self.current is not None and self.current.shards_sealed >= REKEY_AFTER_SHARDS
 
-    def expire(self, rekey_after: float, now: float) -> None:
+    def rekey_at(self, rekey_after: float) -> float:
+        """When a new session is due, as far as can be foreseen: sealing shards may bring it forward."""
+        session = self.current
+        if session is None or session.ends < math.inf or self.is_worn:
+            return -math.inf
+        return session.created + min(rekey_after, MAX_REKEY_SECONDS)
+
+    def expire(self, rekey_after: float, now: float) -> float:
+        """Drop the sessions that have ended. Returns when to call again."""
+        due = math.inf
         for session in list(self.by_number.values()):
-            if now - session.created >= min(rekey_after, MAX_REKEY_SECONDS):
+            stale_at = session.created + min(rekey_after, MAX_REKEY_SECONDS)
+            if now >= stale_at:
                 session.ends = min(session.ends, now + REKEY_GRACE_SECONDS)
-            if now >= session.ends or session.shards_sealed >= REJECT_AFTER_SHARDS:
-                del self.by_number[session.number]
-                if session is self.current:
-                    self.current = None
+            if now < session.ends and session.shards_sealed < REJECT_AFTER_SHARDS:
+                due = min(due, session.ends if session.ends < math.inf else stale_at)
+                continue
+            del self.by_number[session.number]
+            if session is self.current:
+                self.current = None
+        return due
