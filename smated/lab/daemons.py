@@ -35,6 +35,7 @@ class Daemon:
 
     def __init__(self, host: Host, directory: Path, config: Table) -> None:
         self.host = host
+        self.program: Sequence[str] = SMATED  # what `start` runs
         self.file = directory / f"{host.name}.toml"
         self.socket = self.file.with_suffix(".sock")
         monitor = {"metrics": "{}:{}".format(*METRICS), "socket": str(self.socket)}
@@ -44,7 +45,9 @@ class Daemon:
     def start(self) -> None:
         self.file.write_text(to_toml(self.config))
         with self._log.open("a") as log:
-            self.process = self.host.spawn(*SMATED, "run", self.file, stdout=log, stderr=subprocess.STDOUT)
+            self.process = self.host.spawn(
+                *self.program, "run", self.file, stdout=log, stderr=subprocess.STDOUT
+            )
 
     def reload(self) -> None:
         draft = self.file.with_suffix(".new")  # an earlier reload may still be reading the file

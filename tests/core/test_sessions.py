@@ -1,12 +1,12 @@
 """Handshakes, keys and strangers."""
 
 import random
+from collections import Counter
 
 import pytest
-from cryptography.hazmat.primitives.ciphers.aead import AESGCM
 
 from smated.core.session import keyring
-from smated.core.settings import PathSettings
+from smated.core.settings import MAX_PATHS, PathSettings
 from smated.core.wire.header import Kind
 from tests.core.sim import KEY, Link, Pair, Stream, call
 from tests.core.sim.network import Route
@@ -36,27 +36,32 @@ def answers_to(end, datagrams):
 
 
 def test_no_nonce_is_used_twice_with_a_key(monkeypatch):
-    uses = []
-
-    class Recording:
-        def __init__(self, key):
-            self.key, self.decrypt = key, AESGCM(key).decrypt
-
-        def encrypt(self, nonce, body, associated):
-            uses.append((self.key, nonce[0] == Kind.PROBE, nonce[4:8]))  # unique even without the stamp
-            return AESGCM(self.key).encrypt(nonce, body, associated)
-
-    monkeypatch.setattr(keyring, "AESGCM", Recording)
-    pair = Pair([Link(), Link()], rekey_after=4)
+    keys, make_cipher = [], keyring.Cipher
+    monkeypatch.setattr(keyring, "Cipher", lambda key: keys.append(key) or make_cipher(key))
+    pair = Pair([Link(), Link()], rekey_after=4, settle=0)
+    sent = [
+        record([getattr(link, lane) for link in pair.links], lambda datagram: not is_handshake(datagram))
+        for lane in ("up", "down")
+    ]
+    pair.run(1.5)
     call(pair.site), call(pair.hub)
     for end in (pair.site, pair.hub, pair.site):
         end.restart()
         pair.run(2)
-    for index in range(20):  # more often than there are path ids
+    for end in (pair.site, pair.hub):  # from here on, one session sees an id come round again
+        end.configure(rekey_after=600)
+    handshakes = pair.site.status.handshakes["completed"]
+    for index in range(MAX_PATHS + 2):
         pair.site.configure(paths=(PathSettings("wan0"), PathSettings(f"again{index}", ends="wan1")))
         pair.run(0.6)
-    assert len({key for key, *_ in uses}) > 40
-    assert len(set(uses)) == len(uses)
+    assert pair.site.status.handshakes["completed"] == handshakes
+    # A key belongs to one session, path and direction: only its two ends derive it.
+    assert max(Counter(keys).values()) == 2
+    for shards in sent:
+        assert {shard[3] for shard in shards} == set(range(MAX_PATHS))
+        # Session, path and counter are unique even without the stamp. Probes have counters of their own.
+        nonces = Counter((shard[0] == Kind.PROBE, shard[1:8]) for shard in shards)
+        assert max(nonces.values()) == 1
 
 
 def test_rekeying_loses_nothing_on_paths_of_unequal_delay():
