@@ -10,18 +10,23 @@ TEST_PACKAGES := conntrack debootstrap ethtool gcc git iperf3 iproute2 iputils-p
 	nftables procps prometheus systemd-container user-mode-linux
 BENCH_PACKAGES := iperf3 iproute2 iputils-ping mptcpize nftables openssl openvpn wireguard-go wireguard-tools
 
-.PHONY: demo test bench fuzz soak iproute2
+.PHONY: demo lint check test bench fuzz soak iproute2
 
 demo: $(VENV)/has-smated iproute2
 	@$(BIN)/smated demo $(ARGS)
 
-# Without root the tests that need TEST_PACKAGES skip, so nobody is asked for a password.
-test: $(VENV)/has-extra-test
-	@[ "$$(id -u)" != 0 ] || $(INSTALL) $(TEST_PACKAGES)
+lint: $(VENV)/has-extra-test
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
-	$(BIN)/pytest $(ARGS)
+
+check: lint
+	$(BIN)/pytest -n auto -m 'not (root or docker or slow)' $(ARGS)
+
+# Without root the tests that need TEST_PACKAGES skip, so nobody is asked for a password.
+test: lint
+	@[ "$$(id -u)" != 0 ] || $(INSTALL) $(TEST_PACKAGES)
+	$(BIN)/pytest -n auto $(ARGS)
 
 bench: $(VENV)/has-extra-bench
 	@$(INSTALL) $(BENCH_PACKAGES)

@@ -20,6 +20,7 @@ DEBIAN_PACKAGES = "ca-certificates,dbus,iperf3,iproute2,iputils-ping,nftables,py
 def pytest_configure(config):
     config.addinivalue_line("markers", "root: needs root and a TUN device")
     config.addinivalue_line("markers", "docker: needs a running Docker engine")
+    config.addinivalue_line("markers", "slow: takes many seconds, so `make check` leaves it to `make test`")
     config.addinivalue_line("markers", "programs(*names): needs these programs on PATH")
 
 
