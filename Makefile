@@ -6,7 +6,7 @@ VENV := .venv
 BIN := $(VENV)/bin
 INSTALL := scripts/install-packages
 
-TEST_PACKAGES := conntrack debootstrap ethtool gcc git iperf3 iproute2 iputils-ping kmod libc6-dev \
+TEST_PACKAGES := bird2 conntrack debootstrap ethtool gcc git iperf3 iproute2 iputils-ping kmod libc6-dev \
 	nftables procps prometheus systemd-container user-mode-linux
 BENCH_PACKAGES := iperf3 iproute2 iputils-ping mptcpize nftables openssl openvpn wireguard-go wireguard-tools
 

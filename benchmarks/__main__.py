@@ -4,7 +4,7 @@ import argparse
 import sys
 import time
 
-from benchmarks import bonding, cut, growth, packets, report, targets, throughput, wire
+from benchmarks import bonding, cut, growth, packets, report, tables, targets, throughput, wire
 from smated.errors import UserError
 
 # Each has `measure(rounds) -> results`, `table(results) -> str`, and perhaps `plot(results) -> Figure`.
@@ -15,6 +15,7 @@ SECTIONS = {
     "wire": wire,
     "bonding": bonding,
     "growth": growth,
+    "tables": tables,
 }
 
 

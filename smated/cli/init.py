@@ -1,9 +1,12 @@
 """Write a site's file, the matching hub's file and their key. Run it at the site. It never overwrites."""
 
 import argparse
-from collections.abc import Iterator
-from contextlib import ExitStack, closing
+import string
+from collections.abc import Iterator, Mapping
+from contextlib import ExitStack
+from dataclasses import dataclass, replace
 from functools import partial
+from ipaddress import ip_network
 from itertools import islice
 from pathlib import Path
 
@@ -23,16 +26,24 @@ from smated.cli.scaffold import (
     tunnel_subnet,
     unit_name,
 )
+from smated.cli.uplinks import find_uplinks
 from smated.config import load, network, values
 from smated.config.keys import new_key
 from smated.config.loader import DEFAULT_DEVICE
 from smated.config.model import Config, Endpoint
 from smated.config.render import Document, to_toml
+from smated.core.settings import Network
 from smated.errors import UserError
 from smated.linux.host import EVERYWHERE
-from smated.linux.netlink import Netlink
 
 HUB_COMMENT = "# The hub: it listens, learns the site's paths, and adopts the site's policy.\n\n"
+MAX_DEVICE_LENGTH = 15
+
+# The spare keeps its routes while it is down, so that with both hubs lost nothing leaves in clear.
+PREFERRED = {"when_down": "withdraw", "route_metric": 10}
+SPARE = {"when_down": "drop", "route_metric": 20}
+
+Ends = tuple[Config, Config]  # a site's, and its hub's
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -44,6 +55,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         f"the hub's public name or address (port {DEFAULT_PORT})",
         PLACEHOLDER,
     )
+    option("--spare-hub", "HOST[:PORT]", hub_endpoint, "also write a pair of files for a hub to fall back on")
     option("--uplink", "INTERFACE", network.interface_name, "repeat for each (all with a default route)", [])
     option("--site-network", "NETWORK", network.network, "a network behind the site; may be repeated", [])
     option("--hub-network", "NETWORK", network.network, "a network behind the hub; may be repeated", [])
@@ -65,60 +77,84 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--directory", type=Path, default=Path(), help="where to write (here)")
 
 
+@dataclass(frozen=True)
+class Pair:
+    """What sets one tunnel's two files apart from a spare's."""
+
+    names: tuple[str, str, str]  # of the site's file, the hub's and the key's
+    hub: Endpoint
+    device: str
+    subnet: Network
+    site_keys: Mapping[str, object]
+
+
 def run(arguments: argparse.Namespace) -> int:
-    name = arguments.name
-    names = (
-        (f"{name}.toml", f"{name}-hub.toml", f"{name}.key")
-        if name
-        else ("site.toml", "hub.toml", "tunnel.key")
-    )
-    site_file, hub_file, key_file = (arguments.directory / each for each in names)
-    uplinks = list(dict.fromkeys(arguments.uplink or _find_uplinks(arguments.hub)))
-    site_text, hub_text = _compose(arguments, uplinks, key_file.name)
+    pairs = _pairs(arguments)
+    uplinks = list(dict.fromkeys(arguments.uplink or find_uplinks(arguments.hub)))
     with ExitStack() as undo:
-        create(site_file, site_text, FILE_MODE, undo)
-        create(hub_file, hub_text, FILE_MODE, undo)
-        create(key_file, new_key() + "\n", KEY_MODE, undo)
-        site, hub = load(site_file), load(hub_file)  # options can be right singly, and wrong together
+        ends = [_write(pair, arguments, uplinks, undo) for pair in pairs]
         undo.pop_all()
-    print(f"Wrote {site_file}, {hub_file} and {key_file}, with a path over each of: {', '.join(uplinks)}.")
+    for site, hub in ends:
+        files = f"{site.file}, {hub.file} and {site.key_file}"
+        print(f"Wrote {files}, with a path over each of: {', '.join(uplinks)}.")
     if len(uplinks) == 1:
         print("One path cannot be protected. Add a [[path]] table when there is a second uplink.")
+    if arguments.spare_hub and not ends[0][0].routes:
+        print("Only `routes` move to the spare. List the same networks in both of the site's files.")
     print("\nNext:")
-    for number, step in enumerate(_next_steps(site, hub), 1):
+    for number, step in enumerate(_next_steps(ends), 1):
         print(f"{number}. {step}")
     return 0
 
 
-def _find_uplinks(hub: Endpoint) -> list[str]:
-    with closing(Netlink()) as netlink:
-        host = netlink.survey()
-    address = network.literal(hub.host)
-    exits = [
-        way
-        for version in ([address.version] if address else EVERYWHERE)
-        for way in host.default_exits(version)
-    ]
-    if not exits:
-        kind = f"IPv{address.version} " if address else ""
-        raise UserError(f"no interface has a default {kind}route; name each uplink with --uplink INTERFACE")
-    return [way.link.name for way in sorted(exits, key=lambda way: way.route.metric)]
+def _pairs(arguments: argparse.Namespace) -> list[Pair]:
+    name, hub, spare = arguments.name, arguments.hub, arguments.spare_hub
+    names = _file_names(name) if name else ("site.toml", "hub.toml", "tunnel.key")
+    first = Pair(names, hub, arguments.device, arguments.subnet, {})
+    if not spare:
+        return [first]
+    if spare == hub:
+        raise UserError(f"--spare-hub and --hub are both {hub}; a spare is another machine")
+    names = _file_names(f"{name}-spare" if name else "spare")
+    second = Pair(names, spare, _next_device(first.device), _next_subnet(first.subnet), SPARE)
+    return [replace(first, site_keys=PREFERRED), second]
 
 
-def _compose(arguments: argparse.Namespace, uplinks: list[str], key_file: str) -> tuple[str, str]:
-    subnet, hub = arguments.subnet, arguments.hub
-    near, far = ([f"{address}/{subnet.prefixlen}"] for address in islice(subnet.hosts(), 2))
-    site_routes = arguments.hub_network + [EVERYWHERE[4]] * arguments.all_traffic
-    listen = [Endpoint(everywhere, hub.port) for everywhere in _wildcards(hub)]
-    common = {"device": arguments.device, "key_file": key_file}
-    site_tables: Document = {
-        "tunnel": {**common, "addresses": near, "routes": site_routes, "protect": arguments.protect},
-        "path": [{"name": uplink, "interface": uplink, "remote": hub} for uplink in uplinks],
-    }
-    hub_tables = {"tunnel": {**common, "addresses": far, "routes": arguments.site_network, "listen": listen}}
-    return SITE_COMMENT + to_toml(site_tables) + MONITOR_COMMENT, HUB_COMMENT + to_toml(
-        hub_tables
-    ) + MONITOR_COMMENT
+def _file_names(stem: str) -> tuple[str, str, str]:
+    return f"{stem}.toml", f"{stem}-hub.toml", f"{stem}.key"
+
+
+def _next_device(device: str) -> str:
+    stem = device.rstrip(string.digits)
+    number = str(int(device[len(stem) :] or 0) + 1)
+    return stem[: MAX_DEVICE_LENGTH - len(number)] + number
+
+
+def _next_subnet(subnet: Network) -> Network:
+    try:
+        return ip_network(f"{subnet[-1] + 1}/{subnet.prefixlen}")
+    except ValueError:
+        raise UserError(f"no network follows {subnet} for the spare; choose a lower --subnet") from None
+
+
+def _write(pair: Pair, arguments: argparse.Namespace, uplinks: list[str], undo: ExitStack) -> Ends:
+    site_file, hub_file, key_file = (arguments.directory / each for each in pair.names)
+    site_tables, hub_tables = _compose(pair, arguments, uplinks)
+    create(site_file, SITE_COMMENT + to_toml(site_tables) + MONITOR_COMMENT, FILE_MODE, undo)
+    create(hub_file, HUB_COMMENT + to_toml(hub_tables) + MONITOR_COMMENT, FILE_MODE, undo)
+    create(key_file, new_key() + "\n", KEY_MODE, undo)
+    return load(site_file), load(hub_file)  # options can be right singly, and wrong together
+
+
+def _compose(pair: Pair, arguments: argparse.Namespace, uplinks: list[str]) -> tuple[Document, Document]:
+    near, far = ([f"{address}/{pair.subnet.prefixlen}"] for address in islice(pair.subnet.hosts(), 2))
+    routes = arguments.hub_network + [EVERYWHERE[4]] * arguments.all_traffic
+    listen = [Endpoint(everywhere, pair.hub.port) for everywhere in _wildcards(pair.hub)]
+    common = {"device": pair.device, "key_file": pair.names[2]}
+    site = {**common, "addresses": near, "routes": routes, **pair.site_keys, "protect": arguments.protect}
+    paths = [{"name": uplink, "interface": uplink, "remote": pair.hub} for uplink in uplinks]
+    hub = {**common, "addresses": far, "routes": arguments.site_network, "listen": listen}
+    return {"tunnel": site, "path": paths}, {"tunnel": hub}
 
 
 def _wildcards(hub: Endpoint) -> list[str]:
@@ -127,19 +163,25 @@ def _wildcards(hub: Endpoint) -> list[str]:
     return [str(EVERYWHERE[version][0]) for version in ([address.version] if address else EVERYWHERE)]
 
 
-def _next_steps(site: Config, hub: Config) -> Iterator[str]:
-    remote, key = site.paths[0].remote, site.key_file
-    if remote == PLACEHOLDER:
+def _next_steps(ends: list[Ends]) -> Iterator[str]:
+    (site, hub), has_spare = ends[0], len(ends) > 1
+    if (remote := site.paths[0].remote) == PLACEHOLDER:
         yield f"In {site.file.name}, replace {remote.host} with the hub's name or address (--hub does that)."
-    yield (
-        f"Copy {hub.file.name} and {key.name} to the hub by a safe way, such as scp. "
-        f"There, let UDP port {remote.port} in, and run:{start_commands(Path(hub.file.name), Path(key.name))}"
-    )
-    yield f"Here, run:{start_commands(site.file, key)}"
+    for role, (_, far) in zip(("hub", "spare hub"), ends, strict=False):
+        file, key = Path(far.file.name), Path(far.key_file.name)
+        yield (
+            f"Copy {file} and {key} to the {role} by a safe way, such as scp. "
+            f"There, let UDP port {far.listen[0].port} in, and run:{start_commands(file, key)}"
+        )
+    yield "Here, run:" + "".join(start_commands(near.file, near.key_file) for near, _ in ends)
     if site.routes or hub.routes:
-        yield "On both routers, turn forwarding on:" + commands("sudo sysctl -w net.ipv4.ip_forward=1")
+        where = "all three" if has_spare else "both"
+        yield f"On {where} routers, turn forwarding on:" + commands("sudo sysctl -w net.ipv4.ip_forward=1")
     if EVERYWHERE[4] in site.routes:
-        doctor = f"sudo smated doctor {UNIT_DIRECTORY / hub.file.name}"
-        yield "At the hub, add NAT for the site. This prints the rule:" + commands(doctor)
+        doctors = (f"sudo smated doctor {UNIT_DIRECTORY / far.file.name}" for _, far in ends)
+        where = "each" if has_spare else "the"
+        yield f"At {where} hub, add NAT for the site. This prints the rule:" + commands(*doctors)
+    pings = (f"ping -c 3 {far.addresses[0].ip}" for _, far in ends)
+    status = f"sudo smated status {UNIT_DIRECTORY / site.file.name}" if has_spare else "sudo smated status"
     doctor = f"sudo smated doctor {UNIT_DIRECTORY / site.file.name}  # if something is down"
-    yield "Here, try it:" + commands(f"ping -c 3 {hub.addresses[0].ip}", "sudo smated status", doctor)
+    yield "Here, try it:" + commands(*pings, status, doctor)

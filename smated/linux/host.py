@@ -165,11 +165,13 @@ class Host:
             beside = route.gateway is not None and route.gateway in held.address.network
             suits = route.source == held.address.ip, beside
             specific = route.destination.prefixlen
-            tables = self._tables_for(held, remote)
-            ruled = tables.index(route.table) if route.table in tables else len(self.rules)
-            return ruled, -specific, not any(suits), route.table != MAIN_TABLE, route.metric, not held.lasting
+            return -specific, not any(suits), route.table != MAIN_TABLE, route.metric, not held.lasting
 
         route, held = min(((route, held) for route in routes for held in sources), key=cost)
+        for table in self._tables_for(held, remote):  # the operator's rules choose the route, not the source
+            if ruled := [(each, held) for each in routes if each.table == table]:
+                route, _ = min(ruled, key=cost)
+                break
         if any(each.link == route.link and each.address.ip == route.gateway for each in self.addresses):
             route = replace(route, gateway=None)  # as some modems say "no gateway"; on-link, it is refused
         return Exit(self.links[route.link], held.address.ip, route)

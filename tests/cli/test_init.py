@@ -91,3 +91,38 @@ def test_it_finds_the_uplinks_and_its_files_give_a_tunnel(smated):
         wait_until(
             lambda: "1 received" in network.site.run("ping -c1 -W0.2 10.99.0.2", check=False), "a ping"
         )
+
+
+@pytest.mark.root
+def test_it_leaves_out_other_vpns_and_says_so(smated):
+    with Network({"dsl": None, "lte": None, "mesh": None}) as network:
+        network.site.run("""
+            ip route del default dev lte; ip route add default via 10.1.2.1 table 7
+            ip rule add from 10.1.2.2 table 7
+            ip route del default dev mesh; ip route add default dev mesh table 52; ip rule add table 52
+            ip tuntap add tun0 mode tun; ip link set tun0 up; ip address add 10.8.0.2/24 dev tun0
+            ip route add default dev tun0 metric 50
+        """)
+        output = smated("init", "--hub", HUB_ADDRESS, host=network.site, cwd=network.directory).stdout
+        assert {path.interface for path in load(network.directory / "site.toml").paths} == {"dsl", "lte"}
+    assert "Left out mesh" in output and "table 52" in output and "Left out tun0" in output
+
+
+def test_a_spare_hub_gets_its_own_device_key_and_subnet_and_the_same_routes(tmp_path, capsys):
+    assert init(tmp_path, "--hub 192.0.2.1 --spare-hub 192.0.2.2:500 --all-traffic") == 0
+    site, spare, hub = (load(tmp_path / f"{name}.toml") for name in ("site", "spare", "spare-hub"))
+    assert (site.when_down, spare.when_down) == ("withdraw", "drop")
+    assert site.routes == spare.routes and site.route_metric < spare.route_metric
+    assert site.keys != spare.keys == hub.keys
+    assert (spare.device, str(spare.addresses[0])) == ("smate1", "10.99.0.5/30")
+    assert (str(spare.paths[0].remote), str(hub.listen[0])) == ("192.0.2.2:500", "0.0.0.0:500")
+    assert "smated@spare-hub" in capsys.readouterr().out
+
+
+@pytest.mark.parametrize(
+    "words", ["192.0.2.1", "192.0.2.2 --subnet 255.255.255.252/30", "192.0.2.2 --name taken"]
+)
+def test_a_spare_that_cannot_be_written_leaves_no_files(tmp_path, words):
+    (tmp_path / "taken-spare.key").touch()
+    assert init(tmp_path, f"--hub 192.0.2.1 --spare-hub {words}")
+    assert [file.name for file in tmp_path.iterdir()] == ["taken-spare.key"]

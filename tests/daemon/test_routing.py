@@ -6,6 +6,7 @@ import pytest
 
 from smated.lab import HUB_ADDRESS_V6, Daemon, Daemons, Stream, wait_until
 from smated.lab.daemons import PORT
+from tests.daemon.routers import EVERYTHING, FAR, FAR_V6, wait_for_arp_answer
 from tests.daemon.support import (
     add_lan,
     cut,
@@ -19,8 +20,6 @@ from tests.daemon.support import (
 
 pytestmark = [pytest.mark.root, pytest.mark.programs("nft", "ping")]
 
-EVERYTHING = ["0.0.0.0/0", "::/0"]
-FAR, FAR_V6 = "198.51.100.9", "2001:db8:9::9"
 BY_SOURCE = {
     "lte": {"interface": None, "source": "10.1.2.2"},
     "sat": {"interface": None, "source": "fd01:3::2", "remote": f"[{HUB_ADDRESS_V6}]:{PORT}"},
@@ -153,6 +152,8 @@ def test_two_uplinks_may_have_the_same_address(network):
     network.site.sysctl("ipv4/conf/all/arp_ignore", 1)
     with Daemons(network):
         wait_for_tunnel(network)
+        for router in network.routers.values():
+            wait_for_arp_answer(router, "192.168.8.100")
 
 
 def test_a_hub_waits_for_the_address_that_it_listens_on(network):

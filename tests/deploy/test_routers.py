@@ -58,6 +58,7 @@ def test_a_lan_reaches_the_world_through_the_hub(routers):
     routers.follow("deployment", "All traffic through the hub")
     wait_until(lambda: "smate0" in network.site.run(f"ip route get {BEYOND_THE_HUB}"), "the default route")
     wait_for_answer(lan, BEYOND_THE_HUB)
+    assert "smated_guard" in routers.site.run("nft list tables")  # the unit lets the daemon make it
     routers.site.run("smated doctor /etc/smated/site.toml")  # which fails if it finds a fault
     routers.hub.run("smated doctor /etc/smated/hub.toml")
 

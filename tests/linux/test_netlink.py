@@ -2,11 +2,15 @@
 
 import json
 import socket
+import struct
+from contextlib import closing
 from ipaddress import ip_address, ip_network
 
 import pytest
 
-from smated.lab import Host
+from smated.core.ingress.ingress import _FRAME_LIMITS
+from smated.core.wire.header import MAX_FRAME_BYTES
+from smated.lab import Host, wait_until
 from smated.linux.netlink import Netlink
 from smated.linux.plan import Plan
 from smated.linux.tun import Tun
@@ -105,3 +109,26 @@ def test_a_running_tcp_connection_takes_up_a_larger_frame_limit(host, near, far)
                 assert mean_frame() < 4000
                 host.call(limit_frames, 65000)
                 assert mean_frame() > 4000
+
+
+def tcp_burst(size):
+    """As a LAN host's network card hands it on: an offload header, and one packet for many segments."""
+    header = struct.pack("!BBHIBBH4B4B", 0x45, 0, size, 0, 64, 6, 0, 10, 7, 0, 2, 10, 8, 0, 2)
+    checksum = -int.from_bytes(header) % 0xFFFF
+    header = header[:10] + checksum.to_bytes(2) + header[12:]
+    tcp = struct.pack("!HHIIBBHHH", 1, 2, 0, 0, 5 << 4, 0x10, 1000, 0, 0)
+    return struct.pack("<BBHHHH", 1, 1, 40, 1448, 20, 16) + header + tcp + bytes(size - 40)
+
+
+def test_at_the_top_limit_a_forwarded_burst_is_one_frame_if_a_frame_can_hold_it(host):
+    host.sysctl("ipv4/ip_forward", 1)
+    with closing(host.call(Tun, "lan")) as lan, closing(host.call(Tun, "smate0")) as tun:
+        host.sysctl("ipv6/conf/smate0/disable_ipv6", 1)
+        host.run("ip link set lan up; ip link set smate0 up")
+        host.run("ip address add 10.7.0.1/24 dev lan; ip address add 10.8.0.1/24 dev smate0")
+        with closing(host.call(Netlink)) as netlink:
+            netlink.limit_frames(tun.index, _FRAME_LIMITS[-1])
+        for size, whole in ((65_212, True), (65_525, True), (65_526, False)):
+            assert lan.write([tcp_burst(size)]) == 0
+            frames = wait_until(lambda: tun.read(100), "the burst")
+            assert (len(frames) == 1, max(map(len, frames)) <= MAX_FRAME_BYTES) == (whole, True)

@@ -8,7 +8,7 @@ from collections.abc import Iterator
 from contextlib import closing
 from pathlib import Path
 
-from smated.cli.doctor import daemon, forwarding, paths
+from smated.cli.doctor import daemon, forwarding, paths, routing
 from smated.cli.doctor.finding import Finding, Verdict
 from smated.cli.terminal import counted
 from smated.config import load
@@ -33,7 +33,8 @@ def run(arguments: argparse.Namespace) -> int:
 def _examine(config: Config) -> Iterator[Finding]:
     yield from (Finding(Verdict.WARN, "file", warning) for warning in config.warnings)
     with closing(Netlink()) as netlink:
-        host = netlink.survey([route.network_address for route in config.routes])
+        host = netlink.survey(routing.targets(config))
     status = yield from daemon.examine(config, host)
     yield from (paths.examine_site if config.paths else paths.examine_hub)(config, host, status)
+    yield from routing.examine(config, host)
     yield from forwarding.examine(config, host)

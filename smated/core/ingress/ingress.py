@@ -23,7 +23,8 @@ from smated.core.plan.roster import Recruiter, Roster
 from smated.core.plan.shortfall import Shortfall
 from smated.core.settings import Policy
 from smated.core.timer import EARLIEST_SHARE, Timer
-from smated.core.wire.header import FIRST_NUMBER
+from smated.core.wire.header import FIRST_NUMBER, MAX_FRAME_BYTES
+from smated.core.wire.packet import OFFLOAD_BYTES
 
 _MAX_SHARDS_PER_POLL = 256  # about a millisecond of work
 _PACE_SECONDS = 0.001
@@ -37,7 +38,8 @@ _LOADED_REVIEW_SECONDS = 0.01
 _LATEST_REVIEW_SECONDS = 0.5
 _AFTERMATH_SECONDS = 4.0  # of packets or of a path's change: outlasts hold-downs and the release of standbys
 _FRAME_SECONDS = 0.004
-_FRAME_LIMITS = (4096, 8192, 16384, 32768, 65000)
+# The kernel splits a packet that reaches the limit. The last admits the largest that a frame can hold.
+_FRAME_LIMITS = (4096, 8192, 16384, 32768, MAX_FRAME_BYTES - OFFLOAD_BYTES + 1)
 
 
 class Ingress:

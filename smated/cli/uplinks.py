@@ -1,0 +1,41 @@
+"""Tells this host's uplinks from the other links that have a default route."""
+
+from contextlib import closing
+
+from smated.config import network
+from smated.config.model import Endpoint
+from smated.errors import UserError
+from smated.linux.host import EVERYWHERE, Exit, Host
+from smated.linux.netlink import Netlink
+
+VPN_KINDS = {"tun", "wireguard", "ovpn", "ovpn-dco", "xfrm", "vti", "vti6"}
+
+
+def find_uplinks(hub: Endpoint) -> list[str]:
+    """Their names, the preferred first. Prints which links it leaves out."""
+    with closing(Netlink()) as netlink:
+        host = netlink.survey()
+    address = network.literal(hub.host)
+    versions = [address.version] if address else EVERYWHERE
+    exits = [way for version in versions for way in host.default_exits(version)]
+    exits.sort(key=lambda way: way.route.metric)
+    uplinks = [way.link.name for way in exits if not _doubt(way, host)]
+    for name, doubt in {way.link.name: _doubt(way, host) for way in exits}.items():
+        if name not in uplinks:
+            print(f"Left out {name}, which looks like a VPN: {doubt}. If it is an uplink, use --uplink.")
+    if not uplinks:
+        kind = f"IPv{address.version} " if address else ""
+        raise UserError(f"no interface has a default {kind}route; name each uplink with --uplink INTERFACE")
+    return uplinks
+
+
+def _doubt(way: Exit, host: Host) -> str | None:
+    """An uplink's table is chosen for some packets, as by their source. A VPN's is for all but its own."""
+    if way.link.kind in VPN_KINDS:
+        return f"it is a {way.link.kind} device"
+    in_main = (way.link.index, way.route.destination) in host.destinations
+    rules = [rule for rule in host.system_rules(way.source.version) if rule.table == way.route.table]
+    chosen = any(
+        (each.source.prefixlen or each.outgoing or each.conditional) and not each.inverted for each in rules
+    )
+    return None if in_main or chosen else f"its default route is only in table {way.route.table}"
