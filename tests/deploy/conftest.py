@@ -1,10 +1,14 @@
+import os
 import shutil
 import subprocess
 import sys
-import tomllib
 from pathlib import Path
 
 import pytest
+
+from smated import __version__
+from tests.conftest import require
+from tests.deploy.routers import download_wheels
 
 CHECKOUT = Path(__file__).parents[2]
 
@@ -25,10 +29,19 @@ def clone(tmp_path_factory):
 @pytest.fixture(scope="session")
 def debian_wheels(debian_root, tmp_path_factory):
     """What pip would download to install smated on `debian_root`."""
-    wheels = tmp_path_factory.mktemp("wheels")
-    project = tomllib.loads((CHECKOUT / "pyproject.toml").read_text())
-    needs = [*project["project"]["dependencies"], *project["build-system"]["requires"]]
-    version = (debian_root / "usr/bin/python3").readlink().name.removeprefix("python")
-    download = ["download", "--quiet", "--only-binary=:all:", "--python-version", version, "--dest", wheels]
-    subprocess.run([sys.executable, "-m", "pip", *download, *needs], check=True)
-    return wheels
+    return download_wheels(CHECKOUT, debian_root, tmp_path_factory.mktemp("wheels"))
+
+
+@pytest.fixture(scope="session")
+def deb(tmp_path_factory):
+    """The package as `make deb` builds it, but not compressed, which would take longer than all else."""
+    engines = list(CHECKOUT.glob("build/engine/smated_native-*.whl"))
+    require(engines, "needs the compiled engine's wheel, which `make test` builds")
+    folder = tmp_path_factory.mktemp("deb")
+    folder.chmod(0o755)
+    architecture = subprocess.check_output(["dpkg", "--print-architecture"], text=True).strip()
+    settings = {**os.environ, "TOOLS": sys.executable, "DPKG_DEB_COMPRESSOR_TYPE": "none"}
+    subprocess.run(
+        [CHECKOUT / "packaging/build-deb", architecture, *engines, folder], env=settings, check=True
+    )
+    return folder / f"smated_{__version__}_{architecture}.deb"

@@ -1,6 +1,10 @@
 """A hub and its sites as fresh systems, on which the manual's commands run word for word."""
 
+import json
 import re
+import subprocess
+import sys
+import tomllib
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
 from operator import methodcaller
@@ -26,6 +30,22 @@ def commands(page, heading):
     blocks = re.findall(r"```sh\n# On (.*?)\n(.*?)```", section, re.DOTALL)
     assert blocks, f"{page}.md has no commands under {heading!r}"
     return blocks
+
+
+def download_wheels(checkout, debian_root, folder):
+    """What pip would download to install that checkout on that system."""
+    project = tomllib.loads((checkout / "pyproject.toml").read_text())
+    needs = [*project["project"]["dependencies"], *project["build-system"]["requires"]]
+    version = (debian_root / "usr/bin/python3").readlink().name.removeprefix("python")
+    download = ["download", "--quiet", "--only-binary=:all:", "--python-version", version, "--dest", folder]
+    subprocess.run([sys.executable, "-m", "pip", *download, *needs], check=True)
+    return folder
+
+
+def status(machine):
+    """Of its only tunnel."""
+    [tunnel] = json.loads(machine.run("smated status --json"))
+    return tunnel
 
 
 class Routers:

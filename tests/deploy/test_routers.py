@@ -13,6 +13,7 @@ from tests.deploy.routers import fresh_routers
 
 pytestmark = [pytest.mark.root, pytest.mark.programs("systemd-nspawn", "git", "ping", "ps")]
 
+HOME_PYTHON = "/root/.pyenv/bin/python3"
 UNIT = "smated@site"
 BEYOND_THE_HUB = "198.51.100.9"
 
@@ -25,9 +26,30 @@ def routers(debian_root, debian_wheels, clone):
         yield routers
 
 
+@pytest.mark.parametrize(
+    ("setting", "advice"),
+    [
+        (f"PYTHON={HOME_PYTHON}", "is in a home or temporary folder"),
+        ("PIP_FIND_LINKS=/root/pure", "apt-get install build-essential"),
+    ],
+    ids=["a Python in a home folder", "no wheels for this processor"],
+)
+def test_an_install_that_cannot_work_says_why_and_changes_nothing(routers, setting, advice):
+    site, listing = routers.site, "find /etc /opt /usr/local /var/tmp; cat /etc/passwd"
+    site.run(f"install -D /usr/bin/python3 {HOME_PYTHON}; mkdir -p pure; cp /wheels/*-none-any.whl pure")
+    before = site.run(listing)
+    assert advice in site.run(f"! {setting} smated/install.sh 2>&1")
+    assert site.run(listing) == before
+
+
 def test_installing_and_starting_gives_a_tunnel(routers):
-    installed = routers.follow("install", "Install", on=[routers.hub, routers.site, routers.second_site])
-    assert installed.count("Installed smated") == 3
+    routers.site.run(f"install -D /usr/bin/python3 {HOME_PYTHON}")
+    routers.site.file("/root/.profile").write_text(f"PATH=$(dirname {HOME_PYTHON}):$PATH\n")
+    installed = routers.follow(
+        "install", "From a checkout", on=[routers.hub, routers.site, routers.second_site]
+    )
+    assert installed.count("Installed smated") == installed.count("The compiled engine needs Rust") == 3
+    assert installed.count("so /usr/bin/python3 is used") == 1
     printed = routers.follow("deployment", "Start a tunnel")
     assert "dsl" in printed and "lte" in printed
     wait_for_tunnel(routers.network)
