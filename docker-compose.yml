@@ -1,7 +1,7 @@
-# A site and a hub on three impaired links, with traffic, Prometheus and Grafana. See docs/lab.md.
+# A site and a hub on three impaired links, with traffic, status pages, Prometheus and Grafana. See docs/lab.md.
 #
 #   docker compose up --build -d
-#   docker compose exec lte impair cut        # or degrade, corrupt, heal
+#   docker compose exec lte impair cut        # or degrade, throttle, corrupt, heal
 #   docker compose exec site smated status
 
 x-node: &node
@@ -60,6 +60,19 @@ services:
     <<: *node
     command: start traffic
     network_mode: service:site
+
+  # Docker publishes no port of an internal network, so this relays the two ends' pages.
+  pages:
+    <<: *node
+    command: start pages
+    depends_on: [site]
+    cap_add: [NET_ADMIN]
+    sysctls:
+      net.ipv4.ip_forward: 1
+    networks: [metrics, default]
+    ports:
+      - "127.0.0.1:${SITE_PAGE_PORT:-9747}:9747"
+      - "127.0.0.1:${HUB_PAGE_PORT:-9748}:9748"
 
   prometheus:
     image: ${PROMETHEUS_IMAGE:-prom/prometheus:v2.53.0}

@@ -16,6 +16,10 @@ ACTIONS: dict[str, tuple[str, dict[str, Any]]] = {
         "runs at 2 Mbit/s, with 80 ms of delay and 5% loss",
         {"rate": 2e6, "delay": 0.08, "loss": 0.05},
     ),
+    "throttle": (
+        "runs at 128 kbit/s behind a 2 s buffer, like a SIM that has used its allowance",
+        {"rate": 128e3, "buffer": 2.0},
+    ),
     "corrupt": ("flips a bit in 30% of packets", {"corruption": 0.3}),
     "heal": ("is healthy", {}),
 }

@@ -30,6 +30,11 @@ def run(*command, **options):
     return done.stdout
 
 
+def fetch(url):
+    with urllib.request.build_opener(urllib.request.ProxyHandler({})).open(url, timeout=30) as answer:
+        return answer.read()
+
+
 @pytest.fixture(scope="module")
 def image(debian_root, tmp_path_factory):
     """Debian with Prometheus, and with the wheels that the lab's Dockerfile would download."""
@@ -59,21 +64,27 @@ class Lab:
     def __init__(self, image):
         plugin = subprocess.run(["docker", "compose", "version"], capture_output=True).returncode == 0
         self.program = ["docker", "compose"] if plugin else ["docker-compose"]
-        self.settings = {"BASE_IMAGE": image, "PROMETHEUS_IMAGE": image, "PROMETHEUS_PORT": "0"}
+        self.settings = {
+            "BASE_IMAGE": image,
+            "PROMETHEUS_IMAGE": image,
+        }
+        self.settings |= dict.fromkeys(("PROMETHEUS_PORT", "SITE_PAGE_PORT", "HUB_PAGE_PORT"), "0")
 
     def compose(self, words):
         environment = {**os.environ, **self.settings}
         return run(*self.program, "--project-name", PROJECT, *words.split(), cwd=CHECKOUT, env=environment)
 
     def start(self):
-        self.compose("up --build -d traffic prometheus")
+        self.compose("up --build -d traffic prometheus pages")
         self.address = self.compose("port prometheus 9090").strip()
         self.wait_for("sum(smated_path_up) == 6")
 
     def query(self, expression):
         url = f"http://{self.address}/api/v1/query?{urllib.parse.urlencode({'query': expression})}"
-        with urllib.request.build_opener(urllib.request.ProxyHandler({})).open(url, timeout=30) as answer:
-            return [float(series["value"][1]) for series in json.load(answer)["data"]["result"]]
+        return [float(series["value"][1]) for series in json.loads(fetch(url))["data"]["result"]]
+
+    def page(self, port):
+        return f"http://{self.compose(f'port pages {port}').strip()}/"
 
     def wait_for(self, expression):
         def answer():
@@ -114,6 +125,13 @@ def test_corruption_is_counted_against_its_path(lab):
     assert lab.query('sum(smated_authentication_failures_total{path!="lte"})') == [0]
 
 
+def test_both_ends_pages_are_published(lab):
+    for end, port in (("site", 9747), ("hub", 9748)):
+        page = lab.page(port)
+        assert fetch(page).startswith(b"<!doctype html>")
+        assert json.loads(fetch(f"{page}status.json"))["end"] == end
+
+
 def test_every_query_of_the_dashboard_finds_data(lab):
     panels = json.loads((CHECKOUT / "config/grafana/smated.json").read_text())["panels"]
     panels += [inner for row in panels for inner in row.get("panels", [])]
@@ -121,6 +139,12 @@ def test_every_query_of_the_dashboard_finds_data(lab):
     for target in (target for panel in panels for target in panel.get("targets", [])):
         expression = Template(target["expr"]).substitute(instance=".*", __range="15m", __rate_interval="20s")
         lab.wait_for(f"({expression}) > -Inf")  # which NaN is not
+
+
+def test_a_throttled_link_is_found_slow(lab):
+    assert "128 kbit/s" in lab.compose("exec -T dsl impair throttle")
+    lab.wait_for('min(smated_path_rate_bytes_per_second{path="dsl"}) * 8 < 1e6')
+    lab.compose("exec -T dsl impair heal")
 
 
 def test_links_say_what_impairs_them(lab):
