@@ -6,8 +6,8 @@ VENV := .venv
 BIN := $(VENV)/bin
 INSTALL := scripts/install-packages
 
-TEST_PACKAGES := bird2 conntrack debootstrap ethtool gcc git iperf3 iproute2 iputils-ping kmod libc6-dev \
-	nftables procps prometheus systemd-container user-mode-linux
+TEST_PACKAGES := bird2 chromium conntrack debootstrap ethtool fonts-dejavu-core gcc git iperf3 iproute2 \
+	iputils-ping kmod libc6-dev nftables procps prometheus systemd-container user-mode-linux
 BENCH_PACKAGES := iperf3 iproute2 iputils-ping mptcpize nftables openssl openvpn wireguard-go wireguard-tools
 
 .PHONY: demo lint check test bench fuzz soak iproute2

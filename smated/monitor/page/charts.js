@@ -2,7 +2,7 @@
 
 import { html, svg } from "./dom.js";
 import { total } from "./history.js";
-import { NOTHING, percent } from "./units.js";
+import { NOTHING } from "./units.js";
 
 const [WIDTH, HEIGHT] = [300, 50];
 
@@ -51,8 +51,9 @@ function trace(points, field, x, y) {
 // `shards` is a list of counts of data and parity.
 export function shareBar(label, shards) {
   const [data, parity] = [total(shards, "data"), total(shards, "parity")];
-  const share = data / (data + parity);
-  const bar = svg("svg", { "aria-hidden": true }, svg("rect", { width: `${100 * (share || 0)}%`, height: "100%" }));
-  const words = data + parity ? `${percent(share)} data, ${percent(1 - share)} parity` : "no data or parity";
-  return html("div", { class: data + parity ? "share" : "share empty" }, html("span", {}, label), bar, html("span", {}, words));
+  const share = Math.round((100 * data) / (data + parity)) || 0;
+  const bar = svg("svg", { "aria-hidden": true }, svg("rect", { width: `${share}%`, height: "100%" }));
+  const words = data + parity ? `${share}% data, ${100 - share}% parity` : "no data or parity";
+  const parts = [html("span", {}, label), bar, html("span", {}, words)];
+  return html("div", { class: data + parity ? "share" : "share empty" }, parts);
 }

@@ -23,9 +23,10 @@ export function protection(status) {
   return { tone, text: `${whose} against ${counted(usual.protect_in_force, "link failure")}${shortfall}` };
 }
 
-export function losses(history, now) {
+// A packet that this end's queue dropped never met a link, as at any router. It is told apart from a loss.
+function losses(history, now) {
   const lost = total(history.status.classes, "packets_lost");
-  if (!lost) return "Nothing lost";
+  if (!lost) return total(history.status.classes, "queue_drops") ? "Nothing lost on the links" : "Nothing lost";
   const when = history.lastLoss === null ? "earlier" : `so far, the last ${duration(now - history.lastLoss)} ago`;
   return `${counted(lost, "packet")} lost ${when}`;
 }
@@ -33,13 +34,15 @@ export function losses(history, now) {
 export function tunnelHeadline(history, now) {
   const { status } = history;
   const { tone, text } = protection(status);
-  const [received, repaired] = ["packets_received", "shards_repaired"].map((field) => total(status.classes, field));
+  const count = (field) => total(status.classes, field);
+  const dropped = count("queue_drops") ? ` Its queue dropped ${number(count("queue_drops"))} before sending.` : "";
   return {
     tone: tone !== "bad" && losing(history, now) ? "warn" : tone,
     text: `${text}. ${losses(history, now)}.`,
     detail:
-      `${linksUp(status)} links up. Since the daemon started, ${counted(received, "packet")} arrived at this ` +
-      `${status.end}, and parity rebuilt ${number(repaired)}. The other end counts the other direction.`,
+      `${linksUp(status)} links up. Since it started, this ${status.end} has received ` +
+      `${counted(count("packets_received"), "packet")} and repaired ${number(count("shards_repaired"))}.${dropped} ` +
+      "Losses on the way out are counted at the other end.",
   };
 }
 
@@ -78,7 +81,7 @@ export function silenceHeadline(answered, now) {
 export function linkState(path) {
   if (path.state === "down") return { tone: "bad", text: "down" };
   if (path.state === "init") return { tone: "bad", text: "one-way" };
-  if (path.use === "silent") return { tone: "warn", text: "silent" };
+  if (path.verdict && path.verdict !== "sound") return { tone: "warn", text: path.verdict };
   return path.use === "standby" ? { tone: "plain", text: "standby" } : { tone: "good", text: "up" };
 }
 
