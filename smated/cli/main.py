@@ -5,7 +5,7 @@ import io
 import os
 import signal
 import sys
-from collections.abc import Sequence
+from collections.abc import Container, Sequence
 from importlib import import_module
 from typing import NoReturn
 
@@ -48,17 +48,23 @@ def main(words: Sequence[str] | None = None) -> int:
         return KILLED_BY + signal.SIGPIPE
 
 
-def _run(words: Sequence[str]) -> int:
+def make_parser(loaded: Container[str]) -> argparse.ArgumentParser:
+    """Only the `loaded` commands get their arguments, since importing the others takes time."""
     parser = _Parser(prog="smated", description=DESCRIPTION, epilog=EPILOG, allow_abbrev=False)
     parser.add_argument("--version", action="version", version=f"smated {__version__}")
     commands = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
     for name, summary in COMMANDS.items():
         command = commands.add_parser(name, help=summary, allow_abbrev=False)
-        if name in words[:1]:
+        if name in loaded:
             module = import_module(f"smated.cli.{name}")
             command.description = module.__doc__
             command.set_defaults(run=module.run)
             module.add_arguments(command)
+    return parser
+
+
+def _run(words: Sequence[str]) -> int:
+    parser = make_parser(words[:1])
     if not words:
         parser.print_help(sys.stderr)
         return 2

@@ -62,6 +62,7 @@ class Stream:
         flows: int = 4,
         sizes: Sequence[int] = (100, 1200, 400),  # of the payloads, in turn
         dscp: int = 0,
+        port: int = 0,  # the sink's; 0 takes any free one
         linger: float = 2.0,  # seconds to wait at the end for datagrams that are missing
     ) -> None:
         self.tally = Tally()
@@ -70,7 +71,7 @@ class Stream:
         self._linger = linger
         self._newest = [-1] * flows
         family = socket.AF_INET6 if ":" in address else socket.AF_INET
-        self._sink = _open_sink(sink, family)
+        self._sink = _open_sink(sink, family, port)
         self._sources = [_open_source(source, family, dscp) for _ in range(flows)]
         self._destination = (address, self._sink.getsockname()[1])
         self._stop_sending = threading.Event()
@@ -154,7 +155,7 @@ def _open_source(host: Host, family: int, dscp: int) -> socket.socket:
     return source
 
 
-def _open_sink(host: Host, family: int) -> socket.socket:
+def _open_sink(host: Host, family: int, port: int) -> socket.socket:
     sink = host.socket(family)
     sink.settimeout(READ_TIMEOUT)
     sink.setsockopt(socket.SOL_SOCKET, SO_TIMESTAMPNS, 1)  # the kernel's time, free of our own scheduling
@@ -162,5 +163,5 @@ def _open_sink(host: Host, family: int) -> socket.socket:
         sink.setsockopt(socket.SOL_SOCKET, SO_RCVBUFFORCE, RECEIVE_BUFFER)
     except PermissionError:  # in a user namespace
         sink.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, RECEIVE_BUFFER)
-    sink.bind(("", 0))
+    sink.bind(("", port))
     return sink
