@@ -1,6 +1,6 @@
 """Reads the core's parts into a snapshot."""
 
-from smated.core.egress.resequence import ClassTally
+from smated.core.egress.egress import ClassTally
 from smated.core.ingress.queue.classes import ClassQueue
 from smated.core.paths.path import Path
 from smated.core.plan.roster import Roster

@@ -3,11 +3,10 @@
 import math
 import os
 from dataclasses import replace
-from itertools import groupby
-from operator import itemgetter
 
 from smated.core.drops import Drop, Malformed
 from smated.core.egress.egress import Egress
+from smated.core.engine import Batch, runs
 from smated.core.ingress.ingress import Ingress
 from smated.core.limiter import Events
 from smated.core.observe import observe_classes, observe_path
@@ -35,7 +34,6 @@ _SETTLE_SECONDS = 0.02  # between the steps of adding and draining paths
 _TIDY_SECONDS = (0.1, 0.5)  # soonest and latest, after packets
 _UNTIDY_SECONDS = 8.0  # after the last packet: longer than the egress keeps anything
 _PAUSE_SECONDS = 0.02  # a call this long after its deadline means that we were not running
-_PREFIX_OF = itemgetter(PREFIX)
 
 
 class Tunnel:
@@ -86,16 +84,16 @@ class Tunnel:
         self._paths.by_id[path_id].route = None
         self._wake()
 
-    def send(self, frames: list[bytes], now: float) -> None:
+    def send(self, frames: Batch, now: float) -> None:
         self._ingress.enqueue(frames, now)
         self._packets += len(frames)
         self._note_data(now)
 
-    def receive(self, datagrams: list[bytes], route: Route, now: float) -> None:
+    def receive(self, datagrams: Batch, route: Route, now: float) -> None:
         """Take datagrams that came by one route."""
-        for prefix, run in groupby(datagrams, _PREFIX_OF):
+        for prefix, run in runs(datagrams):
             if len(prefix) == PREFIX.stop and prefix[0] in TALLIED_AS:
-                self._receive_shards(prefix, list(run), route, now)
+                self._receive_shards(prefix, run, route, now)
             else:
                 for datagram in run:
                     self._receive_other(datagram, route, now)
@@ -147,7 +145,7 @@ class Tunnel:
     def snapshot(self, now: float) -> Snapshot:
         roster, classes, session = self._ingress.roster, self._ingress.queue.classes, self._keyring.current
         protect = next(each for each in classes if each.rule.name == DEFAULT_CLASS).protection.wanted
-        tallies = self._egress.resequencer.tallies
+        tallies = self._egress.tallies()
         received = {name: tallies[slot] for slot, name in self._peer.class_names.items() if slot in tallies}
         return Snapshot(
             end="site" if self._is_site else "hub",
@@ -221,7 +219,7 @@ class Tunnel:
                 # the hub keeps to the old session until it sees the new one used
                 self._conversation.poll_now(route)
 
-    def _receive_shards(self, prefix: bytes, shards: list[bytes], route: Route, now: float) -> None:
+    def _receive_shards(self, prefix: bytes, shards: Batch, route: Route, now: float) -> None:
         kind, number, path_id = prefix[0], prefix[1] << 8 | prefix[2], prefix[3]
         session = self._keyring.by_number.get(number) or self._keying.pending.get(number)
         if session is None or path_id >= MAX_PATHS:
@@ -231,7 +229,7 @@ class Tunnel:
         if self._is_site and route != path.route:
             self._drops[Drop.WRONG_PATH] += len(shards)
             return
-        bodies = self._receiver.open(shards, session, path, route)
+        shards, bodies = self._receiver.open(shards, session, path, route)
         if not shards:
             return
         is_pending = number not in self._keyring.by_number
@@ -243,7 +241,7 @@ class Tunnel:
         if kind == Kind.PROBE:
             self._hear_probes(shards, path)
             return
-        stamp = self._receiver.admit(shards, bodies, path, route, now)
+        stamp = self._receiver.admit(kind, shards, bodies, path, route, now)
         if not shards:
             return
         self._conversation.note_arrival(path, kind, now)
@@ -270,16 +268,14 @@ class Tunnel:
         text = "starting afresh: the ends' counts disagree, as after a restored snapshot or a change of hub"
         self._events.notice("continuity", "warning", text, now)
 
-    def _hear_probes(self, shards: list[bytes], path: Path) -> None:
+    def _hear_probes(self, shards: Batch, path: Path) -> None:
         for shard in shards:
             if self._conversation.hear_probe(path, counter_of(shard), len(shard)):
                 count_received(path, Kind.PROBE, 1, len(shard))
             else:
                 self._drops[Drop.REPLAY] += 1
 
-    def _hear_controls(
-        self, shards: list[bytes], bodies: list[bytes], session: Session, path: Path, now: float
-    ) -> None:
+    def _hear_controls(self, shards: Batch, bodies: Batch, session: Session, path: Path, now: float) -> None:
         for shard, body in zip(shards, bodies, strict=True):
             try:
                 control = Control.decode(body)

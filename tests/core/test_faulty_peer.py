@@ -87,7 +87,6 @@ def test_the_beginnings_of_frames_that_never_end_are_let_go():
         Kind.BARE, [PIECE.pack(label, FIRST_NUMBER, 0, 1000) + bytes(1000) for label in range(50)]
     )
     pair.run(1)
-    bins = pair.hub.core._egress.resequencer._bins.values()
-    assert sum(bool(each.parts) for each in bins) == 50
+    holding = pair.hub.core._egress.memory
     pair.run(6)
-    assert not any(each.parts for each in bins)
+    assert holding - pair.hub.core._egress.memory == 50 * 1000

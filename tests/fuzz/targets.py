@@ -12,8 +12,7 @@ from pathlib import Path
 from smated.config import load
 from smated.core.drops import Drop, Malformed
 from smated.core.egress.gaps import horizons
-from smated.core.egress.repair import Repairer
-from smated.core.egress.resequence import Resequencer
+from smated.core.engine import Repairer, Resequencer
 from smated.core.ingress.queue.classes import Queue
 from smated.core.ingress.queue.classify import Classifier
 from smated.core.paths.path import Path as TunnelPath
@@ -87,7 +86,7 @@ def frame(data):
     """Bodies of data shards."""
     resequencer, path = Resequencer(dict.fromkeys(Drop, 0)), TunnelPath(0)
     for step, body in enumerate(data.split(SEPARATOR)):
-        resequencer.accept([body], 0, path, step)
+        resequencer.accept([body], 0, 0, step)
     resequencer.give_up(horizons([path], 0, 1e6), 1e6)
     assert all(map(packet.is_whole, resequencer.take()))
     assert resequencer.deadline == float("inf"), "a gap outlived every limit"
@@ -96,7 +95,7 @@ def frame(data):
 def parity(data):
     repairer = Repairer(dict.fromkeys(Drop, 0))
     repairer.add_data([bytes(40), bytes([1] * 60)], 0)
-    repairer.parity += data.split(SEPARATOR)
+    repairer.add_parity(data.split(SEPARATOR))
     assert all(len(shard) >= 28 for shard in repairer.repair(0))
 
 

@@ -12,8 +12,27 @@ from smated.core.engine.choice import choose
 CHOICE = choose(os.environ.get("SMATED_ENGINE", ""))
 
 if TYPE_CHECKING or CHOICE.name == "python":
-    from smated.core.engine.python import Batch, Cipher, build_parity, runs, size_of
+    from smated.core.engine.python import (
+        Batch,
+        Cipher,
+        Repairer,
+        Resequencer,
+        Window,
+        build_parity,
+        runs,
+        size_of,
+    )
 else:
-    from smated_native import Batch, Cipher, build_parity, runs, size_of
+    from smated_native import Batch, Cipher, Repairer, Resequencer, Window, build_parity, runs, size_of
 
-__all__ = ["CHOICE", "Batch", "Cipher", "build_parity", "runs", "size_of"]
+__all__ = [
+    "CHOICE",
+    "Batch",
+    "Cipher",
+    "Repairer",
+    "Resequencer",
+    "Window",
+    "build_parity",
+    "runs",
+    "size_of",
+]

@@ -1,14 +1,12 @@
 """What has arrived directly on one path: the replay window, and the source of reports."""
 
 from collections import deque
-from operator import itemgetter
 
+from smated.core.engine import Window
 from smated.core.wire.control import Report
-from smated.core.wire.header import COUNTER, FIRST_NUMBER, MASK, ahead, seconds_ahead
+from smated.core.wire.header import FIRST_NUMBER, MASK, ahead, seconds_ahead
 
-_COUNTER_OF = itemgetter(COUNTER)
-_WINDOW_SHARDS = 4096  # how many skipped counters may still arrive
-_WINDOW_SECONDS = 5.0  # and for how long, at least
+_WINDOW_SECONDS = 5.0  # how long a skipped shard may still arrive, at least
 _MAX_RANGES = 12
 _RANGE_REPEATS = 3  # reports get lost too
 _MAX_DISORDER_SECONDS = 0.1
@@ -18,47 +16,31 @@ _MAX_JITTER_SECONDS = 0.15
 
 class Arrivals:
     def __init__(self) -> None:
-        self.newest = FIRST_NUMBER - 1  # not wrapped
+        self.window = Window()
         self.heard_at = float("-inf")  # when the newest arrived
         self.carried_at = float("-inf")  # when data or parity last did
         self.stamp = 0  # the sender's clock on the newest
         self.unreported = 0  # shards that want a report
         self.reported_at = float("-inf")
         self._shards = self._size = FIRST_NUMBER
-        self._skipped: dict[int, None] = {}  # ordered
-        self._aged = (float("-inf"), self.newest)  # when they were last pruned, and the newest then
+        self._aged = (float("-inf"), self.newest)  # when the window was last pruned, and the newest then
         self._ranges: deque[tuple[int, int, int]] = deque(maxlen=_MAX_RANGES)  # first, count, reports to go
         self._local_stamp = 0
         self._lag: int | None = None
         self.jitter = 0.0  # the most, of late, by which a shard came later than the one before it
         self.disorder = 0.0  # and by which one was overtaken
 
-    def admit(self, shards: list[bytes]) -> list[bool] | None:
-        """Which of these authentic shards are seen for the first time; None if all are, and in order."""
-        counters = [*map(int.from_bytes, map(_COUNTER_OF, shards))]
-        first = (self.newest + 1) & MASK
-        if counters == [*range(first, first + len(counters))]:
-            self.newest += len(counters)
-            return None
-        return [*map(self._admit_one, counters)]
+    @property
+    def newest(self) -> int:
+        """The highest counter, not wrapped."""
+        return self.window.newest
 
-    def _admit_one(self, counter: int) -> bool:
-        step = ahead(counter, self.newest)
-        counter = self.newest + step
-        if step <= 0:
-            return self._skipped.pop(counter, True) is None
-        if step > 1:
-            first = max(self.newest + 1, counter - _WINDOW_SHARDS)
-            self._skipped.update(dict.fromkeys(range(first, counter)))
-            self._ranges.append((first, counter - first, _RANGE_REPEATS))
-            if len(self._skipped) > 2 * _WINDOW_SHARDS:
-                self._skipped = dict.fromkeys(list(self._skipped)[-_WINDOW_SHARDS:])
-        self.newest = counter
-        return True
+    def note_gaps(self, gaps: list[tuple[int, int]]) -> None:
+        self._ranges.extend((first, count, _RANGE_REPEATS) for first, count in gaps)
 
     def has_seen(self, counter: int) -> bool:
         step = ahead(counter, self.newest)
-        return step <= 0 and self.newest + step not in self._skipped
+        return step <= 0 and not self.window.is_skipped(self.newest + step)
 
     def count(self, shards: int, size: int, wants_report: bool) -> None:
         self._shards += shards
@@ -99,7 +81,7 @@ class Arrivals:
     def _prune(self, now: float) -> None:
         since, floor = self._aged
         if now - since > _WINDOW_SECONDS:
-            self._skipped = {counter: None for counter in self._skipped if counter > floor}
+            self.window.forget(floor)
             self._aged = (now, self.newest)
 
     def missing(self) -> list[tuple[int, int]]:
@@ -109,7 +91,7 @@ class Arrivals:
         ranges = [
             (first, count, left)
             for first, count, left in self._ranges
-            if first in self._skipped or first + count - 1 in self._skipped
+            if self.window.is_skipped(first) or self.window.is_skipped(first + count - 1)
         ]
         ripe = _RANGE_REPEATS - (self.disorder > 0.002)
         self._ranges.clear()

@@ -1,67 +1,48 @@
 """Opens shards: nothing passes here that is not authentic and seen for the first time."""
 
-from itertools import compress
-
-from cryptography.exceptions import InvalidTag
-
 from smated.core.drops import Drop, Drops
+from smated.core.engine import Batch, size_of
 from smated.core.output import Route
 from smated.core.paths.path import Path
 from smated.core.session.keyring import Session
-from smated.core.wire.header import (
-    HEADER,
-    HEADER_BYTES,
-    SEAL_BYTES,
-    TALLIED_AS,
-    Kind,
-    StampClock,
-    ahead,
-    counter_of,
-)
+from smated.core.wire.header import TALLIED_AS, Kind, StampClock
 
 
 class Receiver:
-    """Takes runs of shards that share a prefix, and strikes from the run's list what it drops."""
+    """Takes runs of shards that share a prefix, and accounts for them."""
 
     def __init__(self, clock: StampClock, drops: Drops) -> None:
         self._clock, self._drops = clock, drops
 
-    def open(self, shards: list[bytes], session: Session, path: Path, route: Route) -> list[bytes]:
-        """The bodies. A shard that is not authentic is an erasure, held against the path that it came by."""
-        decrypt = session.openers[path.id].decrypt
-        bodies: list[bytes] = []
-        forged: list[int] = []
-        for shard in shards:
-            try:
-                bodies.append(decrypt(shard[:HEADER_BYTES], shard[HEADER_BYTES:], None))
-            except (InvalidTag, ValueError):  # the latter for a header cut short
-                forged.append(len(bodies) + len(forged))
-        for index in reversed(forged):
-            too_short = len(shards.pop(index)) < SEAL_BYTES
-            self._drops[Drop.MALFORMED_DATAGRAM if too_short else Drop.AUTHENTICATION] += 1
-            path.tally.authentication_failures += route == path.route
-        return bodies
+    def open(self, run: Batch, session: Session, path: Path, route: Route) -> tuple[Batch, Batch]:
+        """The authentic shards and their bodies. Any other is an erasure, held against its path."""
+        shards, bodies, too_short = session.openers[path.id].open(run)
+        if failed := len(run) - len(shards):
+            self._drops[Drop.MALFORMED_DATAGRAM] += too_short
+            self._drops[Drop.AUTHENTICATION] += failed - too_short
+            path.tally.authentication_failures += failed * (route == path.route)
+        return shards, bodies
 
-    def admit(self, shards: list[bytes], bodies: list[bytes], path: Path, route: Route, now: float) -> int:
+    def admit(self, kind: int, shards: Batch, bodies: Batch, path: Path, route: Route, now: float) -> int:
         """Strike out replays, and count the rest as heard from the path. Returns their latest stamp."""
-        arrivals, newest, latest = path.arrivals, path.arrivals.newest, shards[-1]
-        fresh = arrivals.admit(shards)
-        if fresh is not None:
-            self._drops[Drop.REPLAY] += fresh.count(False)
-            shards[:], bodies[:] = compress(shards, fresh), compress(bodies, fresh)
-            if not shards:
+        arrivals = path.arrivals
+        newest, offered = arrivals.window.newest, len(shards)
+        stamp, gaps = arrivals.window.admit(shards, bodies)
+        if gaps:
+            arrivals.note_gaps(gaps)
+        if (count := len(shards)) < offered:
+            self._drops[Drop.REPLAY] += offered - count
+            if not count:
                 return 0
-            latest = max(shards, key=lambda shard: ahead(counter_of(shard), newest))
-        stamp: int = HEADER.unpack_from(latest)[-1]
-        if arrivals.newest > newest:
+        if arrivals.window.newest > newest:
             arrivals.note_newest(stamp, self._clock.stamp(now), now)
             if route is not path.route:
                 path.follow(route)
         else:
             arrivals.note_overtaken(stamp)
-        count, size = len(shards), sum(map(len, shards))
-        arrivals.count(count, size, wants_report=latest[0] != Kind.REPORT)
-        count_received(path, latest[0], count, size)
+        size = size_of(shards)
+        arrivals.count(count, size, wants_report=kind != Kind.REPORT)
+        count_received(path, kind, count, size)
         return stamp
 
 

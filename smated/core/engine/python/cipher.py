@@ -14,7 +14,6 @@ class Cipher:
 
     def __init__(self, key: bytes) -> None:
         self._aead = AESGCM(key)
-        self.decrypt = self._aead.decrypt
 
     def seal(
         self, kind: int, number: int, path_id: int, first: int, stamp: int, bodies: Iterable[bytes]

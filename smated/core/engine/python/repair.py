@@ -4,12 +4,14 @@ from collections import deque
 from operator import itemgetter
 
 from smated.core.drops import Drop, Drops, Malformed
+from smated.core.engine.python.batch import Batch, size_of
 from smated.core.wire import code, parity
 from smated.core.wire.header import NAME, NAME_BYTES
 
 _NAME_OF = itemgetter(NAME)
 _MAX_SHARDS = 16384
 _MAX_ROUNDS = 8192
+_ENTRY_COST_BYTES = 150  # what Python adds to each shard and row
 
 _Names = tuple[bytes, ...]
 
@@ -32,22 +34,25 @@ class Repairer:
         self._batches: deque[tuple[float, list[bytes]]] = deque()
         self._rounds: dict[_Names, _Round] = {}  # the oldest first
         self._awaited: dict[bytes, _Names] = {}
-        self.parity: list[bytes] = []  # bodies, unread until the data that came with them is in
-        self.changed: dict[_Names, None] = {}  # rounds worth another try
+        self._parity: list[bytes] = []  # bodies, unread until the data that came with them is in
+        self._changed: dict[_Names, None] = {}  # rounds worth another try
 
-    def add_data(self, shards: list[bytes], now: float) -> None:
+    def add_data(self, shards: Batch, now: float) -> None:
         names = [*map(_NAME_OF, shards)]
         self._shards.update(zip(names, shards, strict=True))
         self._batches.append((now, names))
         if self._awaited:
             for name in names:
                 if members := self._awaited.pop(name, None):
-                    self.changed[members] = None
+                    self._changed[members] = None
         while len(self._shards) > _MAX_SHARDS:
             self._forget_batch()
 
+    def add_parity(self, bodies: Batch) -> None:
+        self._parity += bodies
+
     def _read_parity(self, now: float) -> None:
-        has, bodies, self.parity = self._shards.__contains__, self.parity, []
+        has, bodies, self._parity = self._shards.__contains__, self._parity, []
         whole: list[bytes] = []
         for body in bodies:
             read_names = parity.READ_NAMES[body[0]] if body else None
@@ -76,13 +81,15 @@ class Repairer:
         elif lengths != self._rounds[names].lengths:
             raise Malformed("two parity shards disagree about their round")
         self._rounds[names].rows[row] = combined
-        self.changed[names] = None
+        self._changed[names] = None
 
-    def repair(self, now: float) -> list[bytes]:
-        """The sealed shards that can be rebuilt now. Their own tags will vouch for them."""
+    def repair(self, now: float) -> Batch:
+        """The sealed shards that can be rebuilt now, sorted. Their own tags will vouch for them."""
+        if not (self._parity or self._changed):
+            return []
         self._read_parity(now)
         rebuilt = []
-        changed, self.changed = self.changed, {}
+        changed, self._changed = self._changed, {}
         for names in changed:
             if (round := self._rounds.get(names)) is None:
                 continue
@@ -100,7 +107,14 @@ class Repairer:
                     length for shard, length in zip(shards, round.lengths, strict=True) if shard is None
                 ]
                 rebuilt += [block[:length] for block, length in zip(blocks, lengths, strict=True)]
-        return rebuilt
+        return sorted(rebuilt)
+
+    def memory(self) -> int:
+        """An estimate, in bytes."""
+        rows = [row for round in self._rounds.values() for row in round.rows.values()]
+        return size_of([*filter(None, self._shards.values()), *rows]) + _ENTRY_COST_BYTES * (
+            len(self._shards) + len(rows)
+        )
 
     def expire(self, before: float) -> None:
         while self._batches and self._batches[0][0] < before:

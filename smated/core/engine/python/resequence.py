@@ -3,11 +3,10 @@
 import math
 from bisect import bisect_left
 from collections.abc import Iterable
-from dataclasses import dataclass, field
+from dataclasses import astuple, dataclass, field
 
 from smated.core.drops import Drop, Drops
-from smated.core.egress.gaps import Horizons
-from smated.core.paths.path import Path
+from smated.core.engine.python.batch import Batch, size_of
 from smated.core.snapshot import RESEQUENCING_BUCKETS
 from smated.core.wire.header import (
     BIN_BITS,
@@ -27,26 +26,27 @@ from smated.core.wire.packet import is_whole
 
 _MAX_HELD_BYTES = 24 << 20
 _PIECE_COST_BYTES = 250  # what Python adds to each
+_BIN_COST_BYTES = 400
 _CHECK_SECONDS = 0.002
 _SWEEP_SECONDS = 2 * MAX_HOLD_SECONDS
 
 
 @dataclass
-class ClassTally:
+class _Tally:
     packets: int = 0
-    repaired: int = 0
     lost: int = 0
     held: list[int] = field(default_factory=lambda: [0] * (len(RESEQUENCING_BUCKETS) + 1))
     held_seconds: float = 0.0
 
 
-_Held = tuple[int, bytes, int, Path, float]  # label, bytes, the shard's stamp and path, when it came
+_Held = tuple[int, bytes, int, int, float]  # label, bytes, the shard's stamp and path, when it came
+_Horizons = tuple[dict[int, int], int | None, int | None, float]  # see `egress.gaps`
 
 
 class _Bin:
     __slots__ = ("held", "number", "offset", "parts", "tally", "torn")
 
-    def __init__(self, tally: ClassTally) -> None:
+    def __init__(self, tally: _Tally) -> None:
         self.tally = tally
         self.number, self.offset = FIRST_NUMBER, 0  # the piece that is due
         self.parts: list[bytes] = []
@@ -57,8 +57,8 @@ class _Bin:
 class Resequencer:
     def __init__(self, drops: Drops) -> None:
         self._drops = drops
-        self.tallies: dict[int, ClassTally] = {}  # by the sender's class slot
-        self._frames: list[bytes] = []
+        self._tallies: dict[int, _Tally] = {}  # by the sender's class slot
+        self._frames: Batch = []
         self.restart()
 
     def restart(self) -> None:
@@ -69,12 +69,20 @@ class Resequencer:
         self._swept_at = -math.inf
         self.deadline = math.inf
 
-    def tally(self, label: int) -> ClassTally:
-        slot = (label & BIN_MASK) >> BIN_BITS
-        return self.tallies.get(slot) or self.tallies.setdefault(slot, ClassTally())
+    def tallies(self) -> dict[int, tuple[int, int, list[int], float]]:
+        """For each class slot: packets, losses, packets by how long they were held, and that time in all."""
+        return {slot: astuple(tally) for slot, tally in self._tallies.items()}
 
-    def accept(self, bodies: Iterable[bytes], stamp: int, path: Path, now: float) -> None:
-        """Take the bodies of data shards that were sent by `path`, no later than `stamp`."""
+    def memory(self) -> int:
+        """An estimate, in bytes."""
+        return self._held_bytes + sum(_BIN_COST_BYTES + size_of(bin.parts) for bin in self._bins.values())
+
+    def _tally(self, label: int) -> _Tally:
+        slot = (label & BIN_MASK) >> BIN_BITS
+        return self._tallies.get(slot) or self._tallies.setdefault(slot, _Tally())
+
+    def accept(self, bodies: Iterable[bytes], stamp: int, path_id: int, now: float) -> None:
+        """Take the bodies of data shards that were sent by that path, no later than `stamp`."""
         unpack, bins = PIECE.unpack_from, self._bins
         for body in bodies:
             at, size = 0, len(body)
@@ -87,9 +95,9 @@ class Resequencer:
                     break
                 bin = bins.get(label & BIN_MASK)
                 if bin is None:
-                    bin = bins[label & BIN_MASK] = _Bin(self.tally(label))
+                    bin = bins[label & BIN_MASK] = _Bin(self._tally(label))
                 if offset != bin.offset or number != bin.number:
-                    self._hold(bin, number, offset, (label, body[start:at], stamp, path, now))
+                    self._hold(bin, number, offset, (label, body[start:at], stamp, path_id, now))
                     continue
                 if label & LAST:
                     self._complete(bin, body[start:at])
@@ -99,7 +107,7 @@ class Resequencer:
                 if bin.held:
                     self._release(bin, now)
 
-    def take(self) -> list[bytes]:
+    def take(self) -> Batch:
         frames, self._frames = self._frames, []
         return frames
 
@@ -145,16 +153,17 @@ class Resequencer:
         if not held:
             self._gapped.pop(bin, None)
 
-    def give_up(self, horizons: Horizons, now: float) -> None:
+    def give_up(self, horizons: _Horizons, now: float) -> None:
         """Skip the gaps that nothing can fill any more."""
+        one_path, spread, resendable, came_before = horizons
         for bin in list(self._gapped):
             through = None
-            for position, (label, _, stamp, path, came) in bin.held.items():
-                horizon = horizons.resendable if label & RESENDABLE else horizons.spread
+            for position, (label, _, stamp, path_id, came) in bin.held.items():
+                horizon = resendable if label & RESENDABLE else spread
                 if label & ONE_PATH:
-                    horizon = horizons.one_path.get(path.id)
+                    horizon = one_path.get(path_id)
                 passed = horizon is not None and ahead(horizon, stamp) >= 0
-                if not (passed or came < horizons.came_before or self._held_bytes > _MAX_HELD_BYTES):
+                if not (passed or came < came_before or self._held_bytes > _MAX_HELD_BYTES):
                     break
                 through = max(_distance(bin, position), through or 0)
             if through is not None:
