@@ -13,24 +13,45 @@ CHOICE = choose(os.environ.get("SMATED_ENGINE", ""))
 
 if TYPE_CHECKING or CHOICE.name == "python":
     from smated.core.engine.python import (
+        Backlog,
         Batch,
         Cipher,
+        Cutter,
+        FlowTable,
         Repairer,
         Resequencer,
+        SourceRanges,
         Window,
         build_parity,
         runs,
         size_of,
     )
 else:
-    from smated_native import Batch, Cipher, Repairer, Resequencer, Window, build_parity, runs, size_of
+    from smated_native import (
+        Backlog,
+        Batch,
+        Cipher,
+        Cutter,
+        FlowTable,
+        Repairer,
+        Resequencer,
+        SourceRanges,
+        Window,
+        build_parity,
+        runs,
+        size_of,
+    )
 
 __all__ = [
     "CHOICE",
+    "Backlog",
     "Batch",
     "Cipher",
+    "Cutter",
+    "FlowTable",
     "Repairer",
     "Resequencer",
+    "SourceRanges",
     "Window",
     "build_parity",
     "runs",

@@ -1,0 +1,64 @@
+//! Seals and opens shards with AES-GCM. A shard's header is its nonce.
+
+use pyo3::exceptions::PyValueError;
+use pyo3::prelude::*;
+use ring::aead::{Aad, LessSafeKey, Nonce, UnboundKey, AES_256_GCM};
+
+use crate::batch::{detach, total, Batch, Items, Packer};
+use crate::wire::{HEADER_BYTES, PREFIX_BYTES, SEAL_BYTES, TAG_BYTES};
+
+#[pyclass(frozen, module = "smated_native")]
+pub struct Cipher(LessSafeKey);
+
+#[pymethods]
+impl Cipher {
+    #[new]
+    fn new(key: &[u8]) -> PyResult<Self> {
+        let key =
+            UnboundKey::new(&AES_256_GCM, key).map_err(|_| PyValueError::new_err("not an AES-256 key"))?;
+        Ok(Self(LessSafeKey::new(key)))
+    }
+
+    fn seal(&self, kind: u8, number: u16, path_id: u8, first: u64, stamp: u32, bodies: Items<'_>) -> Batch {
+        let mut shards = Packer::with_capacity(total(&bodies) + bodies.len() * SEAL_BYTES);
+        let mut header = [0; HEADER_BYTES];
+        header[..PREFIX_BYTES].copy_from_slice(&[kind, (number >> 8) as u8, number as u8, path_id]);
+        header[8..].copy_from_slice(&stamp.to_be_bytes());
+        for (counter, body) in (first..).zip(bodies.iter()) {
+            header[PREFIX_BYTES..8].copy_from_slice(&(counter as u32).to_be_bytes());
+            shards.data.extend_from_slice(&header);
+            shards.data.extend_from_slice(body);
+            let (nonce, text) = (Nonce::assume_unique_for_key(header), &mut shards.current()[HEADER_BYTES..]);
+            let tag = self.0.seal_in_place_separate_tag(nonce, Aad::empty(), text);
+            shards.data.extend_from_slice(tag.expect("a body is far below AES-GCM's limit").as_ref());
+            shards.end_item();
+        }
+        shards.finish()
+    }
+
+    fn open(&self, shards: Items<'_>) -> (Batch, Batch, usize) {
+        let (mut authentic, mut too_short) = (Vec::with_capacity(shards.len()), 0);
+        let mut bodies = Packer::with_capacity(total(&shards));
+        for shard in shards.iter() {
+            let Some((header, sealed)) = shard.split_first_chunk().filter(|_| shard.len() >= SEAL_BYTES)
+            else {
+                too_short += 1;
+                continue;
+            };
+            let start = bodies.data.len();
+            bodies.data.extend_from_slice(sealed);
+            let nonce = Nonce::assume_unique_for_key(*header);
+            if self.0.open_in_place(nonce, Aad::empty(), bodies.current()).is_ok() {
+                bodies.data.truncate(start + sealed.len() - TAG_BYTES);
+                bodies.end_item();
+                authentic.push(shard.clone());
+            } else {
+                bodies.data.truncate(start);
+            }
+        }
+        if authentic.len() < shards.len() {
+            detach(&mut authentic);
+        }
+        (Batch(authentic), bodies.finish(), too_short)
+    }
+}

@@ -1,0 +1,44 @@
+//! The compiled engine. Each name here is the twin of one in `smated.core.engine` or `smated.linux.engine`,
+//! whose docstrings are the specification. The twins give the same bytes and counts.
+
+mod backlog;
+mod batch;
+mod cipher;
+mod code;
+mod cutter;
+mod drops;
+mod field;
+mod flows;
+mod inbox;
+mod outbox;
+mod parity;
+mod repair;
+mod resequence;
+mod tun;
+mod window;
+mod wire;
+
+/// Raised, here and in `smated.core.engine`, whenever a name or its meaning changes.
+const INTERFACE: u32 = 1;
+
+#[pyo3::pymodule]
+mod smated_native {
+    #[pymodule_export]
+    use crate::{
+        backlog::Backlog,
+        batch::{runs, size_of, Batch},
+        cipher::Cipher,
+        cutter::Cutter,
+        flows::{FlowTable, SourceRanges},
+        inbox::Inbox,
+        outbox::send_datagrams,
+        parity::build_parity,
+        repair::Repairer,
+        resequence::Resequencer,
+        tun::{read_frames, write_frames},
+        window::Window,
+    };
+
+    #[pymodule_export]
+    const INTERFACE: u32 = super::INTERFACE;
+}
