@@ -53,6 +53,8 @@ def _summary(status: Status) -> Iterator[tuple[str, str]]:
     if status.get("key_conflict"):
         refused = "the hub refuses this one" if status["end"] == "site" else "the newcomer is refused"
         yield "conflict", paint(f"two sites have this key, and {refused}", RED)
+    if engine := status.get("engine"):  # a released daemon does not say
+        yield "engine", plain(engine)
     if drops := _counts(status["drops"]):
         yield "drops", drops
     failures = {plain(path["name"]): path["authentication_failures"] for path in status["paths"]}
