@@ -5,14 +5,20 @@ PYTHON ?= python3
 VENV := .venv
 BIN := $(VENV)/bin
 INSTALL := scripts/install-packages
+RUST := scripts/install-rust
+ENGINE_SOURCES := $(wildcard native/*.toml native/Cargo.lock native/src/*.rs)
+# What `make test` runs once more, on the engine in Python
+ON_BOTH_ENGINES := tests/core tests/linux/test_udp.py
 
 TEST_PACKAGES := bird2 chromium conntrack debootstrap ethtool fonts-dejavu-core gcc git iperf3 iproute2 \
 	iputils-ping kmod libc6-dev nftables procps prometheus systemd-container user-mode-linux
-BENCH_PACKAGES := iperf3 iproute2 iputils-ping mptcpize nftables openssl openvpn wireguard-go wireguard-tools
+BENCH_PACKAGES := iperf3 iproute2 iputils-ping linux-perf mptcpize nftables openssl openvpn \
+	wireguard-go wireguard-tools
 
-.PHONY: demo lint check test bench fuzz soak iproute2
+.PHONY: engine lint-engine demo lint check test bench fuzz soak iproute2
 
 demo: $(VENV)/has-smated iproute2
+	@$(MAKE) --silent engine RUST= || echo "So the demo runs on the engine in Python."
 	@$(BIN)/smated demo $(ARGS)
 
 lint: $(VENV)/has-extra-test
@@ -20,24 +26,39 @@ lint: $(VENV)/has-extra-test
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
+lint-engine:
+	cd native && ../$(RUST) cargo fmt --check
+	cd native && ../$(RUST) cargo clippy --quiet --release --locked -- --deny warnings
+
 check: lint
 	$(BIN)/pytest -n auto -m 'not (root or docker or slow)' $(ARGS)
 
 # Without root the tests that need TEST_PACKAGES skip, so nobody is asked for a password.
-test: lint
+test: lint engine lint-engine
 	@[ "$$(id -u)" != 0 ] || $(INSTALL) $(TEST_PACKAGES)
 	$(BIN)/pytest -n auto $(ARGS)
+	$(if $(ARGS),,SMATED_ENGINE=python $(BIN)/pytest -n auto $(ON_BOTH_ENGINES))
 
-bench: $(VENV)/has-extra-bench
+bench: $(VENV)/has-extra-bench engine
 	@$(INSTALL) $(BENCH_PACKAGES)
 	$(BIN)/python -m benchmarks $(ARGS)
 
-fuzz: $(VENV)/has-extra-test $(VENV)/has-extra-fuzz
+fuzz: $(VENV)/has-extra-test $(VENV)/has-extra-fuzz engine
 	$(BIN)/python -m tests.fuzz $(ARGS)
 
-soak: $(VENV)/has-extra-test iproute2
+soak: $(VENV)/has-extra-test $(if $(filter python,$(SMATED_ENGINE)),,engine) iproute2
 	$(BIN)/python -m tests.soak.virtual
 	$(BIN)/python -m tests.soak.real $(ARGS)
+
+engine: $(VENV)/has-engine
+
+$(VENV)/has-engine: build/engine/built | $(BIN)/pip
+	$(BIN)/pip install --quiet --force-reinstall build/engine/smated_native-*.whl
+	@touch $@
+
+build/engine/built: $(ENGINE_SOURCES) | $(BIN)/pip
+	@$(RUST) scripts/build-engine $(BIN)/pip
+	@touch $@
 
 iproute2:
 	@PATH="$$PATH:/usr/sbin:/sbin" command -v tc >/dev/null || $(INSTALL) iproute2

@@ -25,6 +25,11 @@ SMATED = (sys.executable, "-P", "-m", "smated")  # -P: import nothing from the w
 Table = dict[str, Any]
 
 
+def on_engine(name: str) -> Sequence[str]:
+    """A `Daemon.program` that is forced to run on that engine."""
+    return "env", f"SMATED_ENGINE={name}", *SMATED
+
+
 def write_key(file: Path) -> None:
     file.touch(0o600)
     file.write_text(new_key() + "\n")
