@@ -4,13 +4,29 @@ import argparse
 import sys
 import time
 
-from benchmarks import bonding, cut, growth, packets, report, tables, targets, throughput, wire
+from benchmarks import (
+    bonding,
+    cut,
+    everyday,
+    growth,
+    hardships,
+    packets,
+    profile,
+    report,
+    tables,
+    targets,
+    throughput,
+    wire,
+)
 from smated.errors import UserError
 
 # Each has `measure(rounds) -> results`, `table(results) -> str`, and perhaps `plot(results) -> Figure`.
 SECTIONS = {
     "throughput": throughput,
+    "hardships": hardships,
     "packets": packets,
+    "everyday": everyday,
+    "profile": profile,
     "cut": cut,
     "wire": wire,
     "bonding": bonding,
@@ -52,8 +68,8 @@ def main() -> None:
         publish(name, section.table(results[name]))
         if hasattr(section, "plot") and not arguments.print_only:
             report.write_plot(name, section.plot(results[name]))
-    if {"throughput", "packets"} <= results.keys():
-        publish("targets", targets.table(results["throughput"], results["packets"]))
+    if {"throughput", "packets", "hardships"} <= results.keys():
+        publish("targets", targets.table(results["throughput"], results["packets"], results["hardships"]))
     print(f"Done in {time.monotonic() - started:.0f} s.")
 
 

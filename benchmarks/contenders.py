@@ -1,17 +1,16 @@
 """smated and its peers, each started on a lab network. The single-path tunnels take its first link."""
 
-import os
 import re
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 from subprocess import DEVNULL, Popen
-from typing import Protocol
+from typing import Literal, Protocol
 
 from smated.core.settings import Protect
 from smated.lab import HUB_ADDRESS, INNER_HUB, INNER_SITE, Daemons, Network, wait_until
-from smated.lab.daemons import PORT
+from smated.lab.daemons import PORT, on_engine
 from smated.lab.host import resident_bytes
 
 QUIET = {"stdout": DEVNULL, "stderr": DEVNULL}
@@ -26,10 +25,10 @@ class Running:
 
     def cpu_seconds(self) -> float:
         """User and system time, of both ends together."""
-        stats = (
-            Path(f"/proc/{each.pid}/stat").read_text().rpartition(")")[2].split() for each in self.processes
+        threads = (
+            file for each in self.processes for file in Path(f"/proc/{each.pid}/task").glob("*/schedstat")
         )
-        return sum(int(fields[11]) + int(fields[12]) for fields in stats) / os.sysconf("SC_CLK_TCK")
+        return sum(int(file.read_text().split()[0]) for file in threads) / 1e9
 
     def shards_sent(self) -> dict[str, float]:
         """By the site, of each kind; a peer has none."""
@@ -54,13 +53,16 @@ class Contender(Protocol):
 class Smated:
     paths: int
     protect: Protect
+    engine: Literal["native", "python"] = "native"
 
     def __str__(self) -> str:
-        return f"smated k={self.paths} t={self.protect}"
+        return f"smated k={self.paths} t={self.protect}" + (" in Python" if self.engine == "python" else "")
 
     @contextmanager
     def start(self, network: Network) -> Iterator[Running]:
-        with Daemons(network, protect=self.protect) as daemons:
+        daemons = Daemons(network, protect=self.protect)
+        daemons.site.program = daemons.hub.program = on_engine(self.engine)
+        with daemons:
             yield Running(INNER_HUB, (daemons.site.process, daemons.hub.process), daemons=daemons)
 
 
@@ -144,5 +146,6 @@ def _once_it_answers(network: Network, processes: list[Popen[str]]) -> Iterator[
 
 # What the sections compare unless they are about something else.
 TYPICAL = Smated(3, 1)
+IN_PYTHON = Smated(3, 1, "python")
 WIREGUARD = WireguardGo()
 OPENVPN = OpenVpn()

@@ -32,13 +32,15 @@ def per_second(read: Callable[[], Figures], wait: Callable[[], object]) -> Figur
 
 
 class TcpFlow:
-    """One CUBIC flow from site to hub. The constructor returns when the warm-up is over."""
+    """One CUBIC flow to the hub, from the site or `source`. The constructor waits out the warm-up."""
 
-    def __init__(self, network: Network, via: Running, *, warm_up: int, seconds: int) -> None:
+    def __init__(
+        self, network: Network, via: Running, *, warm_up: int, seconds: int, source: Host | None = None
+    ) -> None:
         network.hub.spawn(*via.wrapper, "iperf3", "--server", "--one-off", **QUIET)
         wait_until(lambda: network.hub.run("ss -Hltn sport = 5201"), "iperf3 to listen")
         command = f"iperf3 --json --client {via.address} --congestion cubic --omit {warm_up} --time {seconds}"
-        self._client = network.site.spawn(*via.wrapper, *command.split(), stdout=subprocess.PIPE)
+        self._client = (source or network.site).spawn(*via.wrapper, *command.split(), stdout=subprocess.PIPE)
         self._seconds = seconds
         time.sleep(warm_up)
 

@@ -2,7 +2,7 @@
 
 import time
 
-from benchmarks.contenders import OPENVPN, TYPICAL, WIREGUARD, Contender, Running
+from benchmarks.contenders import IN_PYTHON, OPENVPN, TYPICAL, WIREGUARD, Contender, Running
 from benchmarks.load import UdpFlood, bare_network
 from benchmarks.report import Figures, interleave, markdown
 from smated.lab import HUB_ADDRESS, Network, Stream
@@ -18,7 +18,7 @@ Results = dict[Contender, Figures]
 
 
 def measure(rounds: int) -> Results:
-    return interleave([TYPICAL, WIREGUARD, OPENVPN], _measure_one, rounds)
+    return interleave([TYPICAL, IN_PYTHON, WIREGUARD, OPENVPN], _measure_one, rounds)
 
 
 def _measure_one(contender: Contender) -> Figures:

@@ -5,22 +5,30 @@ from typing import Literal
 
 from matplotlib.figure import Figure
 
-from benchmarks.contenders import OPENVPN, TYPICAL, WIREGUARD, Contender, Smated
+from benchmarks.contenders import IN_PYTHON, OPENVPN, TYPICAL, WIREGUARD, Contender, Running, Smated
 from benchmarks.load import TcpFlow, bare_network
 from benchmarks.report import Figures, bars, interleave, markdown
+from smated.lab import Host, Network
 from smated.lab.network import send_singly
 
-CONTENDERS = (Smated(1, 0), Smated(3, 0), TYPICAL, Smated(5, 2), Smated(8, 2), WIREGUARD, OPENVPN)
-DROP_A_FIFTH = (
-    "chain forward { type filter hook forward priority 0; iif to-site numgen random mod 5 0 drop; }"
+CONTENDERS = (
+    Smated(1, 0),
+    Smated(3, 0),
+    TYPICAL,
+    Smated(5, 2),
+    Smated(8, 2),
+    IN_PYTHON,
+    Smated(5, 2, "python"),
+    WIREGUARD,
+    OPENVPN,
 )
 
 
 @dataclass(frozen=True)
 class Case:
     contender: Contender
-    # batched: links take UDP segmentation offload. lossy: as singly, and the first drops a fifth.
-    links: Literal["batched", "singly", "lossy"]
+    # batched: links take UDP segmentation offload.
+    links: Literal["batched", "singly"]
 
     def __str__(self) -> str:
         return f"{self.contender}, {self.links}"
@@ -31,7 +39,7 @@ Results = dict[Case, Figures]
 
 def measure(rounds: int) -> Results:
     cases = [Case(contender, links) for links in ("batched", "singly") for contender in CONTENDERS]
-    return interleave([*cases, Case(TYPICAL, "lossy")], _measure_one, rounds)
+    return interleave(cases, _measure_one, rounds)
 
 
 def _measure_one(case: Case) -> Figures:
@@ -40,15 +48,17 @@ def _measure_one(case: Case) -> Figures:
             for name in network.routers:
                 send_singly(network.site, name)
         with case.contender.start(network) as running:
-            if case.links == "lossy":
-                network.routers["wan1"].run(f"nft 'table ip faults {{ {DROP_A_FIFTH}; }}'")
-            flow = TcpFlow(network, running, warm_up=1, seconds=2)
-            cores = flow.rates(lambda: {"cpu": running.cpu_seconds()})["cpu"]
-            gigabits = flow.goodput() / 1e9
-            figures = {"Mbit/s": gigabits * 1000, "CPU s/Gbit": cores / gigabits, "MiB": running.peak_mib()}
-            if shards := running.shards_sent():  # a rate bought by shedding parity must not pass unseen
-                figures["parity/data"] = shards["parity"] / shards["data"]
-            return figures
+            return measure_flow(network, running)
+
+
+def measure_flow(network: Network, running: Running, source: Host | None = None) -> Figures:
+    flow = TcpFlow(network, running, warm_up=1, seconds=2, source=source)
+    cores = flow.rates(lambda: {"cpu": running.cpu_seconds()})["cpu"]
+    gigabits = flow.goodput() / 1e9
+    figures = {"Mbit/s": gigabits * 1000, "CPU s/Gbit": cores / gigabits, "MiB": running.peak_mib()}
+    if shards := running.shards_sent():  # a rate bought by shedding parity must not pass unseen
+        figures["parity/data"] = shards["parity"] / shards["data"]
+    return figures
 
 
 def table(results: Results) -> str:
@@ -70,7 +80,7 @@ def table(results: Results) -> str:
 
 
 def plot(results: Results) -> Figure:
-    figure = Figure(figsize=(9, 3.2), layout="constrained")
+    figure = Figure(figsize=(9, 3.8), layout="constrained")
     left, right = figure.subplots(1, 2, sharex=True, sharey=True)
     for axes, links in ((left, "batched"), (right, "singly")):
         rates = {str(case.contender): each["Mbit/s"] for case, each in results.items() if case.links == links}
