@@ -17,6 +17,7 @@ def observe_path(path: Path, roster: Roster) -> PathSnapshot:
         role=path.settings.role,
         metered=path.settings.metered,
         endpoint=str(path.route) if path.route else None,
+        transport="tcp" if path.is_stream else "udp",
         round_trip=path.ledger.round_trip if path.ledger.latest else None,
         queue_delay=signals.queue,
         loss=signals.loss,

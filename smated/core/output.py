@@ -7,11 +7,15 @@ from smated.core.settings import PathSettings
 
 
 class Route(Protocol):
-    """The driver's handle on one UDP flow. The core compares routes, and shows them with `str`."""
+    """The driver's handle on a UDP or TCP flow. The core compares routes, and shows them with `str`."""
 
     @property
     def overhead(self) -> int:
-        """Bytes of IP and UDP header on each datagram: 28, or 48 over IPv6."""
+        """Bytes of header on each datagram: for UDP 28, or 48 over IPv6."""
+
+    @property
+    def is_stream(self) -> bool:
+        """Whether it keeps order and resends, and so stalls where others lose."""
 
 
 @dataclass(frozen=True)
@@ -45,7 +49,14 @@ class PathChanged:
     up: bool
 
 
-Event = Notice | PathAdded | PathRemoved | PathChanged
+@dataclass(frozen=True)
+class RouteAnswered:
+    """At a site: the hub has answered `try_route`, so this route can be attached."""
+
+    route: Route
+
+
+Event = Notice | RouteAnswered | PathAdded | PathRemoved | PathChanged
 
 
 @dataclass(slots=True)

@@ -36,6 +36,7 @@ class PathSnapshot:
     shards_resent: int  # unprotected shards that this path lost or stranded, sent again
     authentication_failures: int
     failures: int  # times that it went from up to down
+    transport: Literal["udp", "tcp"] = "udp"
 
 
 @dataclass(frozen=True)

@@ -15,6 +15,7 @@ from smated.core.paths.continuity import peer_went_back, we_went_back
 from smated.core.paths.conversation import Conversation
 from smated.core.paths.path import Path
 from smated.core.paths.receiver import Receiver, count_received
+from smated.core.paths.rerouting import Rerouting
 from smated.core.paths.sender import Sender
 from smated.core.paths.table import PathTable, SitePathTable
 from smated.core.plan.roster import protected_rate
@@ -55,6 +56,7 @@ class Tunnel:
         )
         self._ingress = Ingress(self._sender, self._drops, entropy(16), Policy())
         self._egress = Egress(self._paths.by_id, self._keyring, self._drops)
+        self._rerouting = Rerouting()
         self._peer = Description()
         self._association = b""
         self._session_due = AT_ONCE
@@ -72,12 +74,18 @@ class Tunnel:
         self._apply_policy(now)
 
     def attach(self, path_id: int, route: Route, now: float) -> None:
-        """At a site: the path has a new socket."""
+        """At a site: the path has a new socket. Shards are still taken by the one before."""
         path = self._paths.by_id[path_id]
+        self._rerouting.former[path] = path.route
         path.follow(route)
         self._conversation.attached(path, now)
         self._keying.attached()
         self._wake()
+
+    def try_route(self, path_id: int, route: Route, now: float) -> None:
+        """At a site: ask the hub for an answer by this route, and leave the path where it is."""
+        if isinstance(self._keying, SiteKeying):
+            self._keying.try_route(self._paths.by_id[path_id], route, now)
 
     def detach(self, path_id: int, now: float) -> None:
         """At a site: the path has no socket any more."""
@@ -103,6 +111,9 @@ class Tunnel:
         conversation, late = self._conversation, now - self._deadline
         if late > _PAUSE_SECONDS:
             self._resume(now)
+        if self._rerouting.deadline < NEVER:
+            for shards, route in self._rerouting.release(now):
+                self.receive(shards, route, now)
         if now >= self._session_due:
             self._tend_session(now)
         has_keys, conversing = self._keyring.current is not None, now >= conversation.timer.earliest
@@ -128,6 +139,7 @@ class Tunnel:
             self._egress.resequencer.deadline,
             conversation.timer.latest,
             self._session_due,
+            self._rerouting.deadline,
             self._ingress.review_timer.latest,
             self._tidy_timer.latest,
         )
@@ -226,7 +238,7 @@ class Tunnel:
             self._drops[Drop.MALFORMED_DATAGRAM if session else Drop.UNKNOWN_SESSION] += len(shards)
             return
         path = self._paths.by_id[path_id]
-        if self._is_site and route != path.route:
+        if self._is_site and not self._rerouting.is_own(path, route):
             self._drops[Drop.WRONG_PATH] += len(shards)
             return
         shards, bodies = self._receiver.open(shards, session, path, route)
@@ -241,6 +253,10 @@ class Tunnel:
         if kind == Kind.PROBE:
             self._hear_probes(shards, path)
             return
+        if self._rerouting.holds(shards, path, route, now):
+            return
+        if self._is_site:  # only the hub follows the route that shards come by
+            route = path.route or route
         stamp = self._receiver.admit(kind, shards, bodies, path, route, now)
         if not shards:
             return

@@ -36,6 +36,10 @@ class Route:
     def overhead(self) -> int:
         return 28 if self.via.family == socket.AF_INET else 48
 
+    @property
+    def is_stream(self) -> bool:
+        return False
+
     def __str__(self) -> str:
         return str(Endpoint(*self.peer))
 

@@ -47,6 +47,7 @@ class Path:
         self.listed = False  # in the site's description, and so open to traffic
         self.route: Route | None = None
         self.overhead = 0
+        self.is_stream = False
         self.tally = Tally()
         self.rate = RateEstimator()
         self.mtu = MtuSearch()
@@ -77,7 +78,9 @@ class Path:
         self.stalled_share = 0.0
 
     def follow(self, route: Route) -> None:
-        self.route, self.overhead = route, route.overhead
+        if route.is_stream != self.is_stream:  # a stream takes any size
+            self.mtu = MtuSearch()
+        self.route, self.overhead, self.is_stream = route, route.overhead, route.is_stream
 
     def count_handshake(self, size: int) -> None:
         self.tally.bytes_sent += size + self.overhead

@@ -28,6 +28,12 @@ class _Attempt(NamedTuple):
     instance: bytes
     sent: float
 
+    def finish(self, datagram: bytes) -> tuple[bytes, tuple[bytes, bytes]]:
+        message = self.envelope.unwrap(datagram)
+        if message is None:
+            raise noise.HandshakeError
+        return self.initiator.finish(message)
+
 
 class Answer(NamedTuple):
     session: Session
@@ -43,7 +49,8 @@ class Dialler:
         self._association = b""
         self._new_instance, self._drawn_at = b"", -math.inf
         self._count = 0
-        self._attempts: dict[int, _Attempt] = {}
+        self._attempts: dict[int, _Attempt] = {}  # by ticket
+        self._trials: dict[int, _Attempt] = {}
         self.next_volley = -math.inf
         self.volleys = 0  # since the last response
         self.set_keys(shared_keys)
@@ -82,19 +89,34 @@ class Dialler:
         self.next_volley = now + (
             _FIRST_RETRY_SECONDS if self.volleys <= _QUICK_VOLLEYS else _LAST_RETRY_SECONDS
         )
-        return [self._attempt(envelope, instance, now) for _ in range(size)]
+        return [self._attempt(envelope, instance, now, is_trial=False) for _ in range(size)]
+
+    def trial(self, now: float) -> list[bytes]:
+        """An initiation under each key, whose response shows no more than that a route works."""
+        instance = self._instance or self._draw_instance(now)
+        return [self._attempt(envelope, instance, now, is_trial=True) for envelope in self._envelopes]
+
+    def answers_trial(self, datagram: bytes, now: float) -> bool:
+        ticket = handshake.ticket_of(datagram)
+        trial = self._trials.get(ticket)
+        if trial is None or now - trial.sent > _ATTEMPT_SECONDS:
+            return False
+        trial.finish(datagram)
+        del self._trials[ticket]
+        return True
 
     def _draw_instance(self, now: float) -> bytes:
         if now - self._drawn_at > _NEW_INSTANCE_SECONDS:
             self._new_instance, self._drawn_at = self._entropy(handshake.IDENTITY_BYTES), now
         return self._new_instance
 
-    def _attempt(self, envelope: Envelope, instance: bytes, now: float) -> bytes:
+    def _attempt(self, envelope: Envelope, instance: bytes, now: float, *, is_trial: bool) -> bytes:
         self._count += 1
         payload = handshake.INITIATION.pack(instance, self._count, self._association)
         initiator = noise.Initiator(handshake.PROLOGUE, envelope.noise_key, self._entropy(KEY_BYTES), payload)
         ticket = self._count % _TICKETS
-        self._attempts[ticket] = _Attempt(initiator, envelope, instance, now)
+        self._trials.pop(ticket, None)
+        (self._trials if is_trial else self._attempts)[ticket] = _Attempt(initiator, envelope, instance, now)
         return envelope.wrap(Kind.INITIATION, ticket, initiator.message)
 
     def finish(self, datagram: bytes, now: float) -> Answer | None:
@@ -102,10 +124,7 @@ class Dialler:
         attempt = self._attempts.get(handshake.ticket_of(datagram))
         if attempt is None or now - attempt.sent > _ATTEMPT_SECONDS:
             return None
-        message = attempt.envelope.unwrap(datagram)
-        if message is None:
-            raise noise.HandshakeError
-        payload, secrets = attempt.initiator.finish(message)
+        payload, secrets = attempt.finish(datagram)
         association, number, flags = handshake.RESPONSE.unpack_from(payload)
         if attempt.instance == self._instance and association != self._association:
             self.leave_association()  # another hub, which may still hold numbers that we have left behind

@@ -4,7 +4,7 @@ import math
 from collections.abc import Sequence
 
 from smated.core.limiter import Events
-from smated.core.output import Route
+from smated.core.output import Route, RouteAnswered
 from smated.core.session.dialler import Dialler
 from smated.core.session.handshake import Entropy
 from smated.core.session.incumbent import CONFLICT_SECONDS, SessionPath
@@ -49,6 +49,11 @@ class SiteKeying(Keying):
     def attached(self) -> None:
         self._dialler.hurry()
 
+    def try_route(self, path: SessionPath, route: Route, now: float) -> None:
+        for datagram in self._dialler.trial(now):
+            self._send(route, datagram)
+            path.count_handshake(len(datagram))
+
     def has_key_conflict(self, now: float) -> bool:
         return now - self._refused_at < CONFLICT_SECONDS
 
@@ -58,6 +63,9 @@ class SiteKeying(Keying):
 
     def hear(self, datagram: bytes, route: Route, now: float) -> Session | None:
         try:
+            if self._dialler.answers_trial(datagram, now):
+                self._events.add(RouteAnswered(route))
+                return None
             answer = self._dialler.finish(datagram, now)
         except HandshakeError:
             self.results["rejected"] += 1

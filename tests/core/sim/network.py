@@ -20,6 +20,7 @@ class Route(NamedTuple):
     name: str
     mapping: int = 0
     overhead: int = 28
+    is_stream: bool = False
 
 
 class Clock:

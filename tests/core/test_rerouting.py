@@ -1,0 +1,76 @@
+"""A path changes its route, to a fresh port or between TCP and UDP, and loses nothing."""
+
+import pytest
+
+from smated.core.output import RouteAnswered
+from tests.core.sim import Link, Pair, Stream
+from tests.core.sim.network import Route
+
+FIRST, FRESH = Route("wan0"), Route("fresh")
+STREAM = Route("stream", overhead=54, is_stream=True)
+
+
+class OnePath(Pair):
+    """Each route has a link of its own."""
+
+    def __init__(self, first, cores=None, **others):
+        self._links = {"wan0": first, **others}
+        super().__init__([first], protect=0, cores=cores)
+        self.answered, handle = [], self.site._handle
+        self.site._handle = lambda event: (
+            self.answered.append(event.route) if isinstance(event, RouteAnswered) else handle(event)
+        )
+
+    def transmit(self, sender, route, datagrams):
+        lane = self._links[route.name].up if sender is self.site else self._links[route.name].down
+        for datagram in datagrams:
+            for when, arrived in lane.carry(datagram, route.overhead, self.clock.now, self.random):
+                self.clock.at(when, self.other(sender).receive, arrived, route)
+
+    def tell(self, call, route, wait):
+        getattr(self.site.core, call)(0, route, self.site.now)
+        self.site.wake()
+        self.run(wait)
+
+    def streams(self):
+        return [Stream(end, pps=100, sizes=(200, 1500)) for end in (self.site, self.hub)]
+
+
+@pytest.mark.parametrize("hub", ["current", "released"])
+def test_a_route_on_trial_is_answered_only_if_it_works_and_moves_nothing(hub, released_core):
+    pair = OnePath(Link(), {"hub": released_core} if hub == "released" else None, fresh=Link(cut=True))
+    streams = pair.streams()
+    pair.tell("try_route", FRESH, 0.3)
+    assert pair.answered == []
+    pair._links["fresh"].set(cut=False)
+    pair.tell("try_route", FRESH, 0.3)
+    assert pair.answered == [FRESH]
+    assert pair.hub.path(0).endpoint == pair.site.path(0).endpoint == str(FIRST)
+
+    pair.tell("attach", FRESH, 0.5)
+    assert pair.hub.path(0).endpoint == pair.site.path(0).endpoint == str(FRESH)
+    assert [stream.stop().faults for stream in streams] == [{}, {}]
+    assert pair.site.status.drops["wrong_path"] == 0
+
+
+def test_shards_still_in_a_slow_stream_are_waited_for_and_the_mtu_is_found_anew():
+    pair = OnePath(Link(mtu=1400), stream=Link(delay_ms=120))
+    pair.tell("attach", STREAM, 3)
+    assert [(end.path(0).transport, end.path(0).mtu) for end in (pair.site, pair.hub)] == [("tcp", 1500)] * 2
+    streams = pair.streams()
+    pair.run(1)
+    pair.tell("attach", FIRST, 1)
+    assert [stream.stop().faults for stream in streams] == [{}, {}]
+    assert pair.site.path(0).transport == pair.hub.path(0).transport == "udp"
+
+
+def test_a_stream_that_never_delivers_is_not_waited_for_long():
+    pair = OnePath(Link(), stream=Link())
+    pair.tell("attach", STREAM, 1)
+    pair.streams()
+    pair._links["stream"].set(cut=True)
+    pair.run(0.03)
+    pair.tell("attach", FIRST, 1.5)
+    streams = pair.streams()
+    pair.run(0.3)
+    assert [stream.stop().faults for stream in streams] == [{}, {}]
