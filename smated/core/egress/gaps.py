@@ -53,7 +53,7 @@ def horizons(paths: Sequence[Path], resumed_at: float, now: float) -> Horizons:
     in_use = [path for path in heard if newest.heard_at - path.arrivals.carried_at < _IN_USE_SECONDS]
     quickest = min(heard, key=partial(_lag, newest))
     punctual = [path for path in heard if _lag(newest, path) - _lag(newest, quickest) < LATE_SECONDS]
-    awaited = in_use + [path for path in punctual if path.is_up and not path.settings.metered]
+    awaited = in_use + [path for path in punctual if _was_up(path, now) and not path.settings.metered]
     # Silence on all paths at once is the sender's pause, and its parity will follow.
     spread = min((passed(path, _STALL_SECONDS, newest.heard_at) for path in awaited), default=0.0)
     round_trip = max((path.ledger.round_trip for path in in_use if path.is_up), default=0.0)
@@ -64,6 +64,10 @@ def horizons(paths: Sequence[Path], resumed_at: float, now: float) -> Horizons:
         stamp(resendable - _RESEND_SECONDS - 2 * round_trip),
         came_before,
     )
+
+
+def _was_up(path: Path, now: float) -> bool:
+    return path.is_up or now - path.liveness.changed_at < MAX_HOLD_SECONDS
 
 
 def _lag(reference: Arrivals, path: Path) -> float:
