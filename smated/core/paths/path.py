@@ -57,6 +57,7 @@ class Path:
         self.carried_at = -math.inf  # when it last took data or parity
         self.stalled_share = 0.0  # of recent time, spent silent
         self._refilled_at = self._averaged_at = -math.inf
+        self._was_silent = False
         self.retune(0.0)
         self.restart()
 
@@ -67,8 +68,8 @@ class Path:
         self.liveness = Liveness()
         self.probe_counter = FIRST_NUMBER
         self.mtu.interrupt()
-        self.rate.signals.forget()
-        self.rate.signals.floor = math.inf
+        self.rate.foreign_queue = 0.0
+        self.rate.interrupt()
 
     def renew(self, tally: Tally) -> None:
         """This id now stands for another link. Its counters go on, as its keys do."""
@@ -137,6 +138,8 @@ class Path:
 
     def refill(self, late: float, now: float) -> None:
         """`late` is how long ago we should have been running. A busy CPU must not cost a path its pace."""
+        if self._refilled_at < self.rate.drain_until <= now:
+            self.retune(now)
         most = self._most_credit
         if late > 0:
             most += self.pace * min(
@@ -150,10 +153,13 @@ class Path:
         delivery = self.ledger.settle(report, self.overhead, now)
         if delivery is None:
             return
-        if previous and (lost := Span(previous, delivery).lost):
+        if previous and (lost := Span(previous, delivery).lost) > 0:
             self.tally.shards_lost += lost
             self.mtu.suspect()
-        if not self.is_answering:
-            self.rate.interrupt(now - self.ledger.round_trip)
+        # One silence is an outage. Silence between one report and the next is a path that crawls.
+        interrupted = not self.is_answering and not self._was_silent
+        self._was_silent = not self.is_answering
+        if interrupted or not self.is_up:
+            self.rate.interrupt()
         self.rate.delivered(delivery, now)
         self.retune(now)

@@ -1,270 +1,241 @@
-"""Estimates one direction of a path, in bytes per second.
+"""Finds the rate at which to send on one path, in bytes per second.
 
-While the path is loaded and shows no congestion the estimate grows, ever faster. Delay or loss starts a
-*trial*: the estimate drops to what was delivered, and we send below even that for a moment. If the
-symptom then eases it was congestion. If not, it was jitter, a longer route or random loss: it becomes
-the new normal, and the estimate is restored.
+One rule does most of it: send what the path has been delivering, more while its queue is shorter than the
+tolerance, and less while it is longer. Growth speeds up for as long as no queue answers it.
+
+A queue that will not go is put to a test, the *drain*: we all but stop for as long as it would take to empty.
+What is left is not ours. If it stays put when we resume, it is a longer route, and becomes the floor. If it
+does not, a *rival* that ignores delay is filling the buffer, and we hold our share as TCP would.
 """
 
 import math
-from dataclasses import dataclass
+from collections import deque
 
 from smated.core.paths.ledger import REPORT_SECONDS, Delivery
-from smated.core.paths.signals import MAX_LOSS, SHARD_BYTES, Signals, Span
+from smated.core.paths.loss import LossWatch, Trial
+from smated.core.paths.signals import SHARD_BYTES, Signals, Span, clamp
 
-INITIAL_RATE = 10e6 / 8
-MIN_RATE = 200e3 / 8
+ASSUMED_RATE = 10e6 / 8  # what a path is taken to carry until it has shown more, or less
+FIRST_RATE = 25e6 / 8  # ahead of a new TCP connection, which doubles sooner than we hear back
+MIN_RATE = 32e3 / 8
 
-_LOADED = 0.4  # of the estimate; below this, a symptom is not ours unless it grows
-_FULL = 0.75  # of the estimate
-_STEP_SECONDS = 0.02  # the shortest span that growth is based on
-_FIRST_GROWTH = 0.01  # per step, after congestion
-_RECOVERY_GROWTH = 0.12  # instead, well below a rate that was reached lately
-_ACCELERATION = 1.5
-_MAX_GROWTH = 1.0
-_HEADROOM = 0.25  # above a load that does not fill a path whose limit has been met before
-_PEAK_SECONDS = 10.0
-_PROOF_SECONDS = 30.0
-_DEEPEST_CUT = 0.25  # at the start of a trial, when the evidence is thin
-_OVERDRAIN = 1.3  # a trial empties more than the queue it sees, so the floor is seen again
-_DEEP_TRIAL = (0.5, 0.15)  # depth and seconds: enough to show through another sender's growth
-_LOSS_TRIAL_DEPTH = 0.15
-_LOSS_TRIAL_SHARDS = 60
-_IMPAIRING_LOSS = 0.08
-_COLLAPSE = 0.3  # of the recent peak
-_QUICK_SPAN = (0.06, 10)  # seconds and shards: shows heavy loss
-_SLOW_SPAN = (0.25, 40)  # and light
-_QUEUED_SPAN_SECONDS = (0.04, 0.2)  # least and most
-_DRAIN_SECONDS = 0.08  # what a trial for delay aims to take
-_DRAIN_DEPTHS = (0.15, 0.5)
-_MAX_DRAIN_SECONDS = 0.4
-_LOSS_TRIAL_SECONDS = (0.08, 0.3)
-_STEEP = 0.6  # of the estimate; a drop below this is often a false alarm
-_STEEP_DOUBT_SECONDS = 0.3
-_LOSS_STAYS = 0.4  # of the excess that started the trial
-_QUEUE_GONE = 0.6  # of the tolerance
-_FELL_SECONDS = 0.003
-_STILL_FULL = 0.88  # delivered of what was sent
-_WELL_BELOW = 0.75  # of the recent peak
-_GENTLE_ROUND_TRIP_SECONDS = 0.15
-
-
-@dataclass
-class _Trial:
-    start: float
-    end: float
-    depth: float  # how far below the estimate we send
-    restore: float  # the estimate, should this prove a false alarm
-    onset: float  # when the first shard that showed the symptom was sent
-    loss: float | None = None  # that started it; None if delay did
-    deep: bool = False
+_SAMPLE_SECONDS = 0.04  # a rate over less than this is mostly noise
+_PROOF_SECONDS = 0.2  # and one over this is believed
+_PROOF_LASTS_SECONDS = 30.0
+_FULL = 0.8  # of the pace; late timers and narrow rounds waste the rest
+_OVERRUN = 0.9  # of what was sent; if less arrives, we are the cause of the queue
+_ACCELERATION = 1.7  # of growth, in one loop of feedback
+_MAX_GROWTH = 1.5  # in one loop of feedback
+_FIRST_GROWTH = 0.012  # after a queue
+_GROWTH_AFTER_LOSS = 0.002  # meeting that limit again will cost shards, so come up to it slowly
+_HEADROOM = 0.25  # above a load that does not fill a path whose limit is known
+_BACK_OFF = 0.97  # of the capacity: after loss, and the least once a queue has gone
+_DRAIN_PACE = 0.25
+_DRAIN_PERIOD_SECONDS = 4.0  # on the clock, so that our paths through one bottleneck drain together
+_CLOCK_DRIFT = 0.001  # the floor of an idle path may rise this fast
+_RIVAL_QUEUE_SECONDS = 0.025  # a sender that minds delay, as we do, keeps less
+_RIVAL_BACK_OFF = 0.85  # with two shards more each round trip, we behave as two TCP flows (MulTCP)
+_CROWD_LOSS = 0.02
 
 
 class RateEstimator:
     def __init__(self) -> None:
         self.signals = Signals()
+        self.loss = LossWatch(self.signals)
         self.ceiling = math.inf
-        self.estimate = INITIAL_RATE
+        self.estimate = FIRST_RATE  # the pace, but for drains
+        self.proven = 0.0  # what the path carries, as far as it has shown
         self.limited_at = -math.inf  # when the scheduler last wanted more than the pace allowed
-        self.congested_at = -math.inf
-        self.settling_until = -math.inf  # till then the estimate may be far too low
-        self.proven = 0.0  # what the path has been seen to carry; the estimate runs ahead to find more
+        self.measured_at = -math.inf  # when the path's limit was last met
+        self.drain_until = -math.inf
         self.has_small_buffer = False  # so that loss comes before delay
-        self._peak = 0.0  # of late
+        self.foreign_queue = 0.0  # what the last drain left; zero unless a rival is suspected
         self._growth = _MAX_GROWTH
-        self._step_start = self._resumed_at = -math.inf
-        self._trial: _Trial | None = None
+        self._paces: deque[tuple[float, float]] = deque([(-math.inf, FIRST_RATE)], maxlen=256)
+        self._calm_at = self._drained_at = self._yielded_at = -math.inf
+        self._calm_rate = ASSUMED_RATE  # the capacity of late, while the queue was short
+        self._draining = self._doubting = False
 
     def set_ceiling(self, ceiling: float | None) -> None:
         if (ceiling or math.inf) != self.ceiling:
             self.ceiling = ceiling or math.inf
-            self._set(ceiling or self.estimate)
+            self.estimate = ceiling or self.estimate
+            self.proven, self.measured_at = min(self.proven, self.ceiling), -math.inf
 
     def pace(self, now: float) -> float:
-        trial = self._trial
-        return self.estimate * (1 - trial.depth) if trial and now < trial.end else self.estimate
+        return self.estimate * _DRAIN_PACE if now < self.drain_until else self.estimate
 
     @property
     def window(self) -> float:
         """The most bytes in flight: what a stall can strand."""
-        seconds = self.signals.base_round_trip + REPORT_SECONDS + self.signals.tolerance(self.estimate) + 0.01
-        return 1.25 * self.estimate * seconds + 4 * SHARD_BYTES
+        queue = self.signals.tolerance(self.estimate) + (self.signals.queue if self.foreign_queue else 0.0)
+        return self.estimate / _FULL * (self._loop + queue) + 2 * SHARD_BYTES
 
     @property
     def capacity(self) -> float:
         """The best guess at what the path can carry."""
-        if self.congested_at > -math.inf:
+        if self.measured_at > -math.inf:
             return self.proven
-        return (
-            self.estimate if self.ceiling < math.inf else min(self.estimate, max(self.proven, INITIAL_RATE))
-        )
+        return self.ceiling if self.ceiling < math.inf else max(self.proven, ASSUMED_RATE)
 
     def is_measured(self, now: float) -> bool:
-        return now - self.congested_at < _PROOF_SECONDS or self.estimate >= self.ceiling
+        return now - self.measured_at < _PROOF_LASTS_SECONDS or self.estimate >= self.ceiling
+
+    def interrupt(self) -> None:
+        """The path has been out. That says nothing of its rate, and it may be back by another route."""
+        self.signals.forget()
+        self.loss.trial, self._draining = None, False
+        if not self.foreign_queue:
+            self.signals.floor = math.inf
+
+    def forgive(self) -> None:
+        """Recent loss was of shards too large for the path."""
+        self.estimate = self.loss.trial.restore if self.loss.trial else self.estimate
+        self.interrupt()
+        self.signals.loss = self.loss.background = 0.0
+        self._growth = _MAX_GROWTH
 
     @property
-    def is_impaired(self) -> bool:
-        """As good as failed, for a round that depends on it."""
-        return self.signals.background_loss > _IMPAIRING_LOSS or self.estimate < _COLLAPSE * self._peak
-
-    def interrupt(self, now: float) -> None:
-        """Learn nothing from shards sent so far: they met an outage, which says nothing of the rate."""
-        self._resumed_at = self._step_start = now
-        self._trial = None
-        self.signals.forget()
-
-    def forgive(self, now: float) -> None:
-        """Recent loss was of shards too large for the path."""
-        self.interrupt(now)
-        self.signals.loss = self.signals.background_loss = 0.0
-        self._set(max(self.estimate, self._peak))
-        self.proven = max(self.proven, self._peak)
-        self._growth = _HEADROOM
+    def _loop(self) -> float:
+        """How long a change of pace takes to show in a report."""
+        return self.signals.base_round_trip + 1.5 * REPORT_SECONDS
 
     def delivered(self, delivery: Delivery, now: float) -> None:
-        if delivery.sent_at < self._resumed_at or not (step := self.signals.add(delivery)):
-            return
-        self._peak *= math.exp(-step.seconds / _PEAK_SECONDS)
-        if self._trial:
-            if delivery.sent_at >= self._trial.end:
-                self._judge(self._trial, now)
-        elif not self._meet_congestion(step, now):
-            self._grow(now)
+        step = self.signals.add(delivery)
+        if self._draining:
+            if delivery.sent_at >= self.drain_until:
+                self._end_drain(now)
+        elif step:
+            self._react(step, now)
+        self.estimate = clamp(self.estimate, MIN_RATE, self.ceiling)
+        self.proven = min(self.proven, self.ceiling)
+        if self.estimate != self._paces[-1][1]:
+            self._paces.append((now, self.estimate))
 
-    def _meet_congestion(self, step: Span, now: float) -> bool:
+    def _react(self, step: Span, now: float) -> None:
         signals = self.signals
-        recent = signals.recent(*_QUICK_SPAN)
-        loaded = recent.send_rate > _LOADED * self.estimate or self.limited_at > recent.first.sent_at
-        could_matter = loaded or recent.send_rate > MIN_RATE
-        if signals.queue > signals.tolerance(self.estimate):
-            if loaded or (could_matter and signals.is_queue_growing()):
-                self._try_delay(self.estimate, now)
-                return True
-            signals.rebase(1.0)
-        if step.lost and could_matter:
-            for span in (recent, signals.recent(*_SLOW_SPAN)):
-                span = signals.since(max(span.first.sent_at, self.congested_at))
-                if signals.is_excess(span):
-                    self._try_loss(span, now)
-                    return True
+        span = signals.recent(_SAMPLE_SECONDS + 2 * signals.noise, 3)
+        tolerance = signals.tolerance(self.estimate)
+        loaded = self.limited_at >= span.first.sent_at or span.send_rate > self.capacity / 2
+        if signals.queue <= tolerance:
+            faded = self._calm_rate * math.exp(-step.seconds / _DRAIN_PERIOD_SECONDS)
+            self._calm_at, self._calm_rate = now, max(self.capacity, faded)
         if not loaded:
-            signals.background_loss = step.blend_loss(signals.background_loss)
-        return False
-
-    def _try_delay(self, restore: float, now: float) -> None:
-        span = self.signals.while_queued(*_QUEUED_SPAN_SECONDS)
-        self._lower_to(span, now)
-        self.has_small_buffer = False
-        drain = _OVERDRAIN * self.signals.queue
-        depth = _clamp(drain / _DRAIN_SECONDS, *_DRAIN_DEPTHS)
-        seconds = min(drain / depth, _MAX_DRAIN_SECONDS)
-        self._trial = _Trial(now, now + seconds, depth, restore, span.first.sent_at)
-
-    def _try_loss(self, span: Span, now: float) -> None:
-        restore = self.estimate
-        self._lower_to(span, now)
-        seconds = _clamp(_LOSS_TRIAL_SHARDS * SHARD_BYTES / self.estimate, *_LOSS_TRIAL_SECONDS)
-        self._trial = _Trial(now, now + seconds, _LOSS_TRIAL_DEPTH, restore, span.first.sent_at, span.loss)
-
-    def _lower_to(self, span: Span, now: float) -> None:
-        capacity = self._capacity(span)
-        if capacity < _STEEP * self.estimate:
-            self._unsettle(now + _STEEP_DOUBT_SECONDS)
-        self._set(min(self.estimate, max(capacity, self.estimate * _DEEPEST_CUT)))
-
-    def _judge(self, trial: _Trial, now: float) -> None:
-        span = self.signals.since(trial.start)
-        if span.shards < 4 and now - trial.end < 1.0:
-            return
-        self._trial = None
-        self._step_start = trial.end
-        if trial.loss is None:
-            self._judge_delay(trial, span, now)
-            return
-        background = self.signals.background_loss
-        if span.loss - background > max(_LOSS_STAYS * (trial.loss - background), 0.01):
-            self.signals.background_loss = min((background + 2 * span.loss) / 3, MAX_LOSS)
-            self.signals.loss = max(self.signals.loss, self.signals.background_loss)
-            self._set(trial.restore)
+            signals.floor += min(signals.queue, _CLOCK_DRIFT * step.seconds)
+        if self.foreign_queue:
+            self._compete(step, loaded, tolerance, now)
+        elif signals.queue > tolerance and (loaded or self._is_overrun(span)):
+            self._slow_down(step, span, tolerance, now)
+        elif trial := self.loss.trial:
+            self._follow_trial(trial, now)
         else:
-            self.signals.background_loss = span.blend_loss(background)
-            self.has_small_buffer = True
-            self._conclude(trial)
-            self._congested(now)
-            if self._growth <= _FIRST_GROWTH:
-                self._growth /= 16  # finding the limit again will cost shards, so take longer over it
+            below = not loaded or span.send_rate < self.proven * (1 + _BACK_OFF) / 2
+            self.loss.look(step, loaded, below, self.estimate, now)
+            if self.loss.trial:
+                self._follow_trial(self.loss.trial, now)
+            elif span.seconds >= _SAMPLE_SECONDS / 2:
+                self._speed_up(step, span, tolerance)
+        if loaded and self._is_drain_due(tolerance, now):
+            self._draining, self._drained_at = True, now
+            self.drain_until = now + 1.5 * signals.queue + tolerance + REPORT_SECONDS
 
-    def _judge_delay(self, trial: _Trial, span: Span, now: float) -> None:
+    def _is_overrun(self, span: Span) -> bool:
+        return self._delivered(span) < _OVERRUN * span.send_rate
+
+    def _delivered(self, span: Span) -> float:
+        return span.arrival_rate / (1 - self.loss.background)
+
+    def _pace_during(self, span: Span) -> float:
+        middle = (span.first.sent_at + span.last.sent_at) / 2
+        return next((pace for since, pace in reversed(self._paces) if since <= middle), self._paces[0][1])
+
+    def _holding_pace(self, span: Span) -> float:
+        """The pace that would have left the queue as it was, given that not all of a pace is used."""
+        used = clamp(span.send_rate / self._pace_during(span), _FULL, 1.0)
+        return self._delivered(span) / used
+
+    def _slow_down(self, step: Span, span: Span, tolerance: float, now: float) -> None:
+        """Aim to work the excess off in two loops of feedback."""
+        self._growth, self.has_small_buffer, self.loss.trial = _FIRST_GROWTH, False, None
+        share = max(1 - (self.signals.queue - tolerance / 4) / (2 * self._loop), 0.5)
+        target = min(self._holding_pace(span) * share, max(self.estimate, self.capacity))
+        self.estimate += (target - self.estimate) * min(2 * step.seconds / _SAMPLE_SECONDS, 1.0)
+        proof = self.signals.recent(_PROOF_SECONDS, 3)
+        full = proof.send_rate > _FULL * self._pace_during(proof) and proof.seconds >= _PROOF_SECONDS
+        if full or proof.first.lag - self.signals.floor > tolerance or now - self._calm_at > _PROOF_SECONDS:
+            self.proven, self.measured_at = max(self._delivered(proof), MIN_RATE), now
+
+    def _speed_up(self, step: Span, span: Span, tolerance: float) -> None:
+        slack = max(1 - self.signals.queue / tolerance, 0.0)
+        if span.send_rate < _FULL * self._pace_during(span):
+            self._growth = min(self._growth, _HEADROOM if self.measured_at > -math.inf else _MAX_GROWTH)
+        elif slack > 0.5:
+            self._growth = min(self._growth * _ACCELERATION ** min(step.seconds / self._loop, 1.0), _MAX_GROWTH)
+        holding = min(self._holding_pace(span), self._pace_during(span))
+        self.estimate = max(self.estimate, holding * (1 + self._growth * slack))
+        if slack > 0.5:
+            self.estimate = max(self.estimate, _BACK_OFF * self.capacity)
+        if min(span.send_rate, span.arrival_rate) > self.proven:
+            proof = self.signals.recent(_PROOF_SECONDS / 2, 10)
+            self.proven = max(self.proven, min(proof.send_rate, self._delivered(proof), self.estimate))
+
+    def _follow_trial(self, trial: Trial, now: float) -> None:
+        self.estimate = min(self.estimate, _OVERRUN * trial.delivered)
+        match self.loss.judge(trial, now):
+            case True:
+                self.proven, self.measured_at = max(trial.delivered, MIN_RATE), now
+                self._growth, self.has_small_buffer = _GROWTH_AFTER_LOSS, True
+            case False:
+                self.estimate = trial.restore
+
+    def _is_drain_due(self, tolerance: float, now: float) -> bool:
+        if self._doubting or self.signals.queue < tolerance / 2:
+            return False
+        period = _DRAIN_PERIOD_SECONDS * (1 + self._loop // 0.25)  # a drain costs up to one loop
+        if now // period > self._drained_at // period and now % period < 2 * REPORT_SECONDS:
+            return True
+        return not self.foreign_queue and now - max(self._calm_at, self._drained_at) > 4 * self._loop
+
+    def _end_drain(self, now: float) -> None:
         signals = self.signals
-        left = span.last.lag - signals.floor
-        fall = span.first.lag - span.last.lag
-        capacity = self._capacity(span)
-        if left < _QUEUE_GONE * signals.tolerance(self.estimate):
-            self._conclude(trial)
-            signals.queue = min(signals.queue, left)
-            self._congested(now)
-        elif fall > _FELL_SECONDS + signals.noise or capacity < _STILL_FULL * span.send_rate:
-            self._set(min(max(capacity, signals.fastest_since(trial.start)), trial.restore))
-            self._congested(now)
-            if left > signals.tolerance(self.estimate):
-                self._try_delay(trial.restore, now)
-        elif not trial.deep:
-            depth, seconds = _DEEP_TRIAL
-            self._trial = _Trial(now, now + seconds, depth, trial.restore, trial.onset, deep=True)
-            self._unsettle(now + seconds)
+        left = min(delivery.lag for delivery in signals.since(self._drained_at)) - signals.floor
+        self._draining, self._drained_at = False, now
+        signals.forget()  # or the drain's rate would be taken for the path's
+        if left < signals.tolerance(self.estimate) / 2:
+            self.foreign_queue = 0.0
+        elif self.foreign_queue and abs(left - self.foreign_queue) < signals.noise:
+            self._raise_floor(left)  # no rival is that steady
+        elif self.foreign_queue:
+            self.foreign_queue = left
         else:
-            signals.rebase(span.seconds)
-            self._set(trial.restore)
+            self.foreign_queue, self._doubting = left, True
+            self.estimate = max(self.estimate, self._calm_rate / 2)
 
-    def _conclude(self, trial: _Trial) -> None:
-        """The symptom is gone. It may have been a passing one, so one trial at most halves the rate."""
-        fastest = self.signals.fastest_since(trial.onset) / (1 - self.signals.background_loss)
-        self._set(min(max(self.estimate, fastest, trial.restore / 2), trial.restore))
+    def _compete(self, step: Span, loaded: bool, tolerance: float, now: float) -> None:
+        """Part of the queue is not ours, so only loss tells of our share."""
+        queue, round_trip = self.signals.queue, step.last.round_trip
+        if self._doubting and step.last.sent_at > self._drained_at + 2 * self._loop:
+            self._doubting = False
+            steady = abs(queue - self.foreign_queue) < tolerance and not self.signals.recent(1.0, 1).lost
+            if steady or self.foreign_queue < _RIVAL_QUEUE_SECONDS:
+                self._raise_floor(min(queue, self.foreign_queue))
+                return
+        if queue < tolerance / 2:
+            self.foreign_queue, self._doubting = 0.0, False
+        elif step.lost > 0 and loaded and step.first.sent_at > self._yielded_at and self._must_yield():
+            self.estimate, self._yielded_at = _RIVAL_BACK_OFF * self.estimate, now
+        elif self.limited_at >= step.first.sent_at:
+            self.estimate += 2 * SHARD_BYTES * min(step.seconds / round_trip, 1.0) / round_trip
+        self.proven, self.measured_at = self.estimate, now
 
-    def _congested(self, now: float) -> None:
-        self.congested_at, self.proven = now, self.estimate
-        # A step lasts a round trip, so on a long path the same growth would queue more.
-        gentleness = min(1.0, _GENTLE_ROUND_TRIP_SECONDS / self.signals.base_round_trip)
-        self._growth = gentleness * (
-            _RECOVERY_GROWTH if self.estimate < _WELL_BELOW * self._peak else _FIRST_GROWTH
-        )
+    def _must_yield(self) -> bool:
+        """Half of the link is our share against one rival. Only a crowd's loss takes us below that."""
+        crowded = self.signals.recent(1.0, 1).loss > self.loss.background + _CROWD_LOSS
+        return crowded or self.estimate > self._calm_rate / 2
 
-    def _grow(self, now: float) -> None:
-        span = self.signals.since(self._step_start)
-        if span.last.sent_at - span.first.sent_at < _STEP_SECONDS or span.shards < 4:
-            return
-        achieved = min(span.send_rate, self._capacity(span), self.estimate)
-        self._peak, self.proven = max(self._peak, achieved), max(self.proven, achieved)
-        growth = self._accelerate(span, achieved)
-        target = achieved * (1 + growth)
-        if self.limited_at >= span.first.sent_at:  # late timers and narrow rounds waste some of the pace
-            target = min(self.estimate, achieved * (1 + _HEADROOM)) * (1 + growth)
-            if growth > _HEADROOM and self.estimate < min(target, self.ceiling):
-                self._unsettle(now)
-        self._step_start = now if target > self.estimate else span.last.sent_at
-        self._set(max(self.estimate, target))
-
-    def _accelerate(self, span: Span, achieved: float) -> float:
-        """This step's growth."""
-        signals, growth = self.signals, self._growth
-        rising = span.last.lag - span.first.lag > signals.noise + 0.001
-        if rising and signals.queue > signals.tolerance(self.estimate) / 2:
-            return min(growth, _FIRST_GROWTH)
-        if achieved > _FULL * self.estimate:
-            self._growth = min(growth * _ACCELERATION, _MAX_GROWTH)
-        elif self.congested_at > -math.inf:
-            self._growth = min(growth, _HEADROOM)
-        return min(growth, self._growth)
-
-    def _capacity(self, span: Span) -> float:
-        return span.arrival_rate / (1 - self.signals.background_loss)
-
-    def _unsettle(self, start: float) -> None:
-        self.settling_until = start + 2 * self.signals.base_round_trip + 0.1
-
-    def _set(self, estimate: float) -> None:
-        self.estimate = _clamp(estimate, MIN_RATE, self.ceiling)
-
-
-def _clamp(value: float, least: float, most: float) -> float:
-    return min(max(value, least), most)
+    def _raise_floor(self, seconds: float) -> None:
+        """The route is longer, and the rate was given up for nothing."""
+        self.signals.floor += seconds
+        self.signals.base_round_trip += seconds
+        self.estimate = self.proven = max(self.estimate, self._calm_rate)
+        self.foreign_queue = 0.0
