@@ -1,19 +1,21 @@
 """Reads the core's parts into a snapshot."""
 
 from smated.core.egress.egress import ClassTally
-from smated.core.ingress.queue.classes import ClassQueue
+from smated.core.ingress.scheduler import Scheduler
 from smated.core.paths.path import Path
-from smated.core.plan.roster import Roster
+from smated.core.plan.model import ClassPlan
 from smated.core.snapshot import ClassSnapshot, PathSnapshot, Use
 from smated.core.wire.control import State
 
 
-def observe_path(path: Path, roster: Roster) -> PathSnapshot:
+def observe_path(path: Path, classes: list[Scheduler]) -> PathSnapshot:
     tally, signals = path.tally, path.rate.signals
     return PathSnapshot(
         name=path.settings.name,
         state="up" if path.is_up else "down" if path.liveness.state is State.DOWN else "init",
-        use=_use(path, roster),
+        use=_use(path, classes),
+        verdict=path.judge.verdict.value,
+        reason=path.judge.reason,
         role=path.settings.role,
         metered=path.settings.metered,
         endpoint=str(path.route) if path.route else None,
@@ -34,35 +36,31 @@ def observe_path(path: Path, roster: Roster) -> PathSnapshot:
     )
 
 
-def _use(path: Path, roster: Roster) -> Use:
+def _use(path: Path, classes: list[Scheduler]) -> Use:
     if not path.is_up:
         return "none"
     if path.liveness.silent:
         return "silent"
-    return "active" if path in roster.active else "standby"
+    return "active" if any(path in each.plan.views for each in classes) else "standby"
 
 
-def observe_classes(
-    queues: list[ClassQueue], received: dict[str, ClassTally], roster: Roster
-) -> tuple[ClassSnapshot, ...]:
+def observe_classes(classes: list[Scheduler], received: dict[str, ClassTally]) -> tuple[ClassSnapshot, ...]:
     """A class that only the peer has shows what it received, and no protection."""
-    own = {queue.rule.name: queue for queue in queues}
+    own = {each.queue.rule.name: each for each in classes}
     return tuple(
-        _observe_class(name, own.get(name), received.get(name, ClassTally()), roster)
-        for name in own | received
+        _observe_class(name, own.get(name), received.get(name, ClassTally())) for name in own | received
     )
 
 
-def _observe_class(name: str, queue: ClassQueue | None, tally: ClassTally, roster: Roster) -> ClassSnapshot:
-    protection = queue.protection if queue else None
-    automatic = bool(protection and protection.configured == "auto")
-    in_force = 0 if protection is None else protection.light if automatic else protection.heavy
+def _observe_class(name: str, scheduler: Scheduler | None, tally: ClassTally) -> ClassSnapshot:
+    queue, plan = (scheduler.queue, scheduler.plan) if scheduler else (None, ClassPlan())
     return ClassSnapshot(
         name=name,
-        automatic=automatic,
-        protect_wanted=protection.wanted if protection else 0,
-        protect_in_force=max(min(in_force, len(roster.active) - 1), 0),
-        shedding=bool(protection and protection.shedding),
+        automatic=bool(queue and queue.wanted.protect == "auto"),
+        protect_wanted=plan.wanted,
+        protect_in_force=plan.in_force,
+        shedding=plan.shedding,
+        cost=scheduler.meter.cost if scheduler else 0.0,
         packets_sent=queue.queued - queue.count - queue.drops if queue else 0,
         queue_bytes=queue.size if queue else 0,
         queue_drops=queue.drops if queue else 0,

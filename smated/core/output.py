@@ -56,7 +56,14 @@ class RouteAnswered:
     route: Route
 
 
-Event = Notice | RouteAnswered | PathAdded | PathRemoved | PathChanged
+@dataclass(frozen=True)
+class PathCollapsed:
+    """At a site: this path works badly in either direction, so try it from a fresh port."""
+
+    path_id: int
+
+
+Event = Notice | RouteAnswered | PathCollapsed | PathAdded | PathRemoved | PathChanged
 
 
 @dataclass(slots=True)

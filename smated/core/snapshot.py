@@ -10,7 +10,7 @@ from smated.core.settings import Balance, Role
 
 RESEQUENCING_BUCKETS = (0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1.0)
 
-# active: offered traffic. standby: a backup or metered path that is not needed.
+# active: offered traffic. standby: a backup or metered path that is not needed, or one that has failed.
 # silent: up, but its answers are overdue. none: not up.
 Use = Literal["active", "standby", "silent", "none"]
 
@@ -20,6 +20,8 @@ class PathSnapshot:
     name: str
     state: Literal["down", "init", "up"]  # up: works in both directions
     use: Use
+    verdict: str  # on the sending direction; only "sound" and "slowed" count for protection
+    reason: str  # for that verdict, in words; empty for a sound path
     role: Role
     metered: bool
     endpoint: str | None  # None while the path has no socket or address
@@ -44,8 +46,9 @@ class ClassSnapshot:
     name: str
     automatic: bool  # protect = "auto"
     protect_wanted: int  # under "auto", what light flows should get now
-    protect_in_force: int  # lower with too few paths, or while parity gives way to data
+    protect_in_force: int  # lower with too few fit paths, or while parity gives way to data
     shedding: bool  # parity is giving way to data; under "auto" that spares light flows
+    cost: float  # of late: bytes on the paths, parity and headers included, for each byte sent; 0 before any
     packets_sent: int  # a TCP super-packet counts as one, here and below
     queue_bytes: int
     queue_drops: int

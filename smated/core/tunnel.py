@@ -18,13 +18,16 @@ from smated.core.paths.receiver import Receiver, count_received
 from smated.core.paths.rerouting import Rerouting
 from smated.core.paths.sender import Sender
 from smated.core.paths.table import PathTable, SitePathTable
-from smated.core.plan.roster import protected_rate
+from smated.core.paths.verdict import FIT
+from smated.core.plan.model import protected_rate
+from smated.core.plan.news import VerdictNews
+from smated.core.plan.steering import UNSTEERED, policy_at_hub
 from smated.core.session import handshake
 from smated.core.session.hub_keying import HubKeying
 from smated.core.session.keying import Keying, Proof
 from smated.core.session.keyring import Keyring, Session
 from smated.core.session.site_keying import SiteKeying
-from smated.core.settings import DEFAULT_CLASS, MAX_PATHS, Policy, Settings
+from smated.core.settings import MAX_PATHS, Policy, Settings
 from smated.core.snapshot import Snapshot
 from smated.core.timer import AT_ONCE, NEVER, Timer
 from smated.core.wire.control import Control
@@ -57,6 +60,7 @@ class Tunnel:
         self._ingress = Ingress(self._sender, self._drops, entropy(16), Policy())
         self._egress = Egress(self._paths.by_id, self._keyring, self._drops)
         self._rerouting = Rerouting()
+        self._news = VerdictNews(self._events, settings.is_site)
         self._peer = Description()
         self._association = b""
         self._session_due = AT_ONCE
@@ -122,8 +126,7 @@ class Tunnel:
             self._ingress.review_timer.at(AT_ONCE)
             conversation.note_packets(0, now)  # what a silent path has stranded leaves by the others
         if now >= self._ingress.review_timer.earliest:
-            self._ingress.review(self._paths.listed, has_keys, now)
-            conversation.needs.lacks_paths = self._ingress.roster.short
+            self._replan(has_keys, now)
         transmit_due = self._ingress.transmit(late, now)
         if conversing:  # after parity, since a control shard tells the peer that nothing earlier will follow
             conversation.send_due(has_keys, now)
@@ -155,8 +158,8 @@ class Tunnel:
         self._drops[Drop(reason)] += count
 
     def snapshot(self, now: float) -> Snapshot:
-        roster, classes, session = self._ingress.roster, self._ingress.queue.classes, self._keyring.current
-        protect = next(each for each in classes if each.rule.name == DEFAULT_CLASS).protection.wanted
+        classes, plan, session = self._ingress.classes, self._ingress.default.plan, self._keyring.current
+        fit = [view.rate for view in plan.views.values() if view.verdict in FIT]
         tallies = self._egress.tallies()
         received = {name: tallies[slot] for slot, name in self._peer.class_names.items() if slot in tallies}
         return Snapshot(
@@ -165,15 +168,21 @@ class Tunnel:
             key_age=now - session.created if session else None,
             balance=self._ingress.policy.balance,
             policy_adopted=self._settings.policy is None and self._peer.policy is not None,
-            protect=protect,
-            total_rate=8 * sum(path.rate.capacity for path in roster.active),
-            protected_rate=8 * protected_rate((path.rate.capacity for path in roster.active), protect),
+            protect=plan.wanted,
+            total_rate=8 * sum(view.rate for view in plan.views.values() if view.path.is_answering),
+            protected_rate=8 * protected_rate(fit, plan.wanted),
             handshakes=dict(self._keying.results),
             drops={reason.value: count for reason, count in self._drops.items()},
-            paths=tuple(observe_path(path, roster) for path in self._paths.listed),
-            classes=observe_classes(classes, received, roster),
+            paths=tuple(observe_path(path, classes) for path in self._paths.listed),
+            classes=observe_classes(classes, received),
             key_conflict=self._keying.has_key_conflict(now),
         )
+
+    def _replan(self, has_keys: bool, now: float) -> None:
+        self._ingress.review(self._paths.listed, has_keys, now)
+        self._conversation.needs.lacks_paths = self._ingress.lacks_paths
+        if self._news.tell(self._paths.listed, self._peer.ailing, now) and not self._is_site:
+            self._describe()
 
     def _wake(self) -> None:
         """The paths, the policy or the keys have changed, so the next poll looks at everything."""
@@ -304,7 +313,7 @@ class Tunnel:
                 self._drops[Drop.MALFORMED_CONTROL] += 1
                 continue
             if control.missing:
-                self._ingress.resender.lost(path, control.missing, now)
+                self._ingress.resend(path, control.missing, now)
                 self._conversation.note_packets(0, now)
             if control.rekey and session is self._keyring.current:
                 self._keying.renew_soon()
@@ -316,7 +325,7 @@ class Tunnel:
         if session.association == self._association:
             return
         self._association = session.association
-        self._peer = replace(self._peer, abilities=frozenset())
+        self._peer = replace(self._peer, abilities=frozenset(), ailing=frozenset())
         self._ingress.restart()
         self._egress.restart()
         for path in self._paths.by_id:
@@ -335,16 +344,21 @@ class Tunnel:
         self._apply_policy(now)
 
     def _apply_policy(self, now: float) -> None:
-        adopted = None if self._is_site else self._peer.policy
-        policy = self._settings.policy or adopted or Policy()
+        own = self._settings.policy
+        policy = (own or Policy()) if self._is_site else policy_at_hub(own, self._peer.policy)
+        unsteered = self._is_site and self._peer.class_names and Ability.STEERING not in self._peer.abilities
+        if unsteered and any(each.paths for each in policy.classes):
+            self._events.notice("steering", "warning", UNSTEERED, now, burst=1)
         if policy != self._ingress.policy:
             self._ingress.configure(policy, now)
         self._describe()
         self._wake()
 
     def _describe(self) -> None:
-        names = {each.slot: each.rule.name for each in self._ingress.queue.classes}
+        names = {each.queue.slot: each.queue.rule.name for each in self._ingress.classes}
         description = Description(names, abilities=frozenset(Ability))
         if isinstance(self._paths, SitePathTable):
             description = replace(description, paths=self._paths.described(), policy=self._ingress.policy)
+        else:
+            description = replace(description, ailing=self._news.curable)
         self._conversation.publish(description)

@@ -37,6 +37,9 @@ def test_one_path_corrupts_while_either_daemon_is_paused(seed):
 
 def test_the_sender_is_paused_between_its_data_and_their_parity():
     pair = Pair([Link(delay_ms=delay) for delay in (8, 20, 20)], protect=1)
+    busy = Stream(pair.site, pps=900, flows=1, sizes=(60,))  # so that rounds stay open
+    pair.run(0.1)
+    busy.stop(0.004)
     frames = [frame(bytes([number]), 1, 2) for number in range(2)]
     for each, loss in zip(frames, (1, 0), strict=True):
         pair.links[0].set(loss=loss)

@@ -2,12 +2,15 @@
 
 import ast
 import re
+from graphlib import TopologicalSorter
 from pathlib import Path
 
 import smated
 
 ROOT = Path(smated.__file__).parent
 LAYERS = ["errors", "core", "config", "monitor", "linux", "daemon", "lab", "cli"]
+BOUNDARY = "settings drops output snapshot limiter timer"
+CORE_LAYERS = [BOUNDARY, "wire", "engine", "session", "paths", "plan", "egress", "ingress"]
 NOT_FOR_THE_CORE = {"asyncio", "socket", "select", "time", "datetime", "threading", "logging"}
 
 
@@ -30,6 +33,22 @@ def test_no_layer_imports_one_above_it():
     for height, layer in enumerate(LAYERS):
         used = {name.split(".")[1] for name in imports(layer) if name.startswith("smated.")}
         assert used <= set(LAYERS[: height + 1]), layer
+
+
+def test_no_part_of_the_core_imports_one_above_it():
+    below = set()
+    for layer in map(str.split, CORE_LAYERS):
+        below |= set(layer)
+        for part in layer:
+            assert sources(f"core/{part}")
+            used = {name.split(".")[2] for name in imports(f"core/{part}") if name.startswith("smated.core.")}
+            assert used <= below, part
+
+
+def test_no_modules_of_the_core_import_each_other_in_a_circle():
+    modules = [file.relative_to(ROOT).with_suffix("").as_posix() for file in ROOT.glob("core/**/[a-z]*.py")]
+    graph = {f"smated.{module.replace('/', '.')}": imports(module) for module in modules}
+    assert len(list(TopologicalSorter(graph).static_order())) > len(modules)
 
 
 def test_the_core_has_no_sockets_or_clock():

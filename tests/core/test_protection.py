@@ -290,6 +290,10 @@ def test_parity_that_a_pause_held_back_leaves_before_any_later_shard():
     pair, kinds = Pair([Link(), Link(), Link()], protect=1), []
     for link in pair.links:
         link.up.tap = lambda datagram: kinds.append(datagram[0])
+    busy = Stream(pair.site, pps=900, flows=1, sizes=(60,))  # so that rounds stay open
+    pair.run(0.1)
+    busy.stop(0.005)
+    kinds.clear()
     Stream(pair.site, pps=100, flows=1, sizes=(200,))
     pair.run(0.001)
     pair.site.freeze(0.015)

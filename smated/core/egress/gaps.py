@@ -38,23 +38,25 @@ def horizons(paths: Sequence[Path], resumed_at: float, now: float) -> Horizons:
         return Horizons({}, None, None, came_before)
     newest = max(heard, key=lambda path: path.arrivals.heard_at).arrivals
 
+    in_use = [path for path in heard if newest.heard_at - path.arrivals.carried_at < _IN_USE_SECONDS]
+    # A silence of a path in use may have been the sender's pause, and then its parity is yet to come.
+    resumed_at = max([resumed_at, *(path.arrivals.returned_at for path in in_use)])
+
     def passed(path: Path, margin: float, until: float) -> float:
         """Seconds past the newest stamp, up to which this path has nothing more to bring."""
         arrivals = path.arrivals
-        silence = until - max(arrivals.heard_at, min(resumed_at, arrivals.heard_at + MAX_HOLD_SECONDS))
-        assumed = max(silence - arrivals.jitter - margin, 0.0)
-        return seconds_ahead(arrivals.stamp, newest.stamp) + assumed - arrivals.disorder
+        quiet = until - arrivals.heard_at
+        assumed = quiet - arrivals.jitter - margin if until - resumed_at > margin else 0.0
+        return seconds_ahead(arrivals.stamp, newest.stamp) + max(assumed, 0.0) - arrivals.disorder
 
     def stamp(seconds: float) -> int:
         return (newest.stamp + int(seconds * STAMPS_PER_SECOND)) & MASK
 
     own = {path: passed(path, _MARGIN_SECONDS, now) for path in heard}
     # An idle path may just have been given parity, unless it is late or has to be paid for.
-    in_use = [path for path in heard if newest.heard_at - path.arrivals.carried_at < _IN_USE_SECONDS]
     quickest = min(heard, key=partial(_lag, newest))
     punctual = [path for path in heard if _lag(newest, path) - _lag(newest, quickest) < LATE_SECONDS]
     awaited = in_use + [path for path in punctual if _was_up(path, now) and not path.settings.metered]
-    # Silence on all paths at once is the sender's pause, and its parity will follow.
     spread = min((passed(path, _STALL_SECONDS, newest.heard_at) for path in awaited), default=0.0)
     round_trip = max((path.ledger.round_trip for path in in_use if path.is_up), default=0.0)
     resendable = min((own[path] for path in awaited), default=0.0)

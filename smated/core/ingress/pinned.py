@@ -1,9 +1,6 @@
-"""Serves bins on their home paths: every light bin, and heavy ones too under balance = "flow"."""
-
-from operator import attrgetter
+"""Serves bins on their home paths: light bins, and heavy ones too under balance = "flow"."""
 
 from smated.core.ingress.cutter import Cutter
-from smated.core.ingress.homes import Homes
 from smated.core.ingress.queue.bins import Bin
 from smated.core.ingress.queue.classes import QUANTUM_SECONDS, ClassQueue
 from smated.core.ingress.queue.codel import Codel
@@ -12,111 +9,61 @@ from smated.core.ingress.rounds import Rounds
 from smated.core.paths.path import Path
 from smated.core.paths.sender import Sender
 from smated.core.paths.signals import SHARD_BYTES
-from smated.core.plan.roster import Roster
+from smated.core.plan.balancer import Balancer
+from smated.core.plan.model import Lane
 from smated.core.wire.header import SEAL_BYTES, Kind
-
-_LIGHT_WINDOW = 1.25  # times the window that heavy bins get
-_LIGHT_SHARE = 0.3  # of the tunnel, parity included, while heavy bins wait
-_SQUEEZED_SHARE = 0.03  # while light bins are themselves the overload
-_BUDGET_SECONDS = 0.05
-_MIN_BUDGET_BYTES = 4 * SHARD_BYTES
 
 
 class PinnedService:
     def __init__(
-        self, sender: Sender, rounds: Rounds, resender: Resender, homes: Homes, codel: Codel
+        self, queue: ClassQueue, sender: Sender, rounds: Rounds, resender: Resender, codel: Codel
     ) -> None:
-        self._sender, self._rounds, self._resender, self._homes, self._codel = (
-            sender,
-            rounds,
-            resender,
-            homes,
-            codel,
-        )
+        self._queue, self._sender, self._rounds = queue, sender, rounds
+        self._resender, self._codel = resender, codel
+        self.balancer = Balancer()
         self._cutters: dict[tuple[Path, bool], Cutter] = {}
-        self._room: dict[Path, float] = {}
 
-    def serve_light(self, queue: ClassQueue, roster: Roster, may_stray: bool, now: float) -> None:
-        """What finds no room or budget here joins the heavy lane."""
-        protect = queue.protection.light
-        room, guards = self._room, 0
-        for path in roster.active:
-            credit = path.credit + path.advance
-            room[path] = min(credit, _LIGHT_WINDOW * path.window - path.ledger.in_flight)
-            # A full window does not count against a guard: a path that has gone quiet holds up no round.
-            guards += credit > 0 or path in roster.impaired
-        guarded = guards > protect or guards == len(roster.active)
-        bins, queue.light = queue.light, []
-        budget = self._light_budget(queue, roster, now)
-        if len(bins) > 1:
-            bins.sort(key=attrgetter("size"))
-        for bin in bins:
-            path = self._homes.path_of(bin, protect)
-            if room[path] <= 0 and may_stray:
-                path.rate.limited_at = now
-                path = _stand_in(path, roster, room)
-            if guarded and budget > 0 and room[path] > 0:
-                most = min(room[path], budget)
-                budget -= self._take(bin, path, protect, bin.is_tcp, most, roster, now) * (1 + protect)
-            if bin.frames:
-                queue.heavy.insert(0 if bin.size < SHARD_BYTES // 2 else len(queue.heavy), bin)
-            else:
-                bin.listed = False
-        queue.light_budget = budget
-        self._send(protect, now)
+    def take_light(
+        self, bin: Bin, lane: Lane, room: dict[Path, float], most: float, may_stray: bool, now: float
+    ) -> int:
+        """Cut what there is room for at its home, or else on another path. Returns the bytes taken."""
+        path = self.balancer.path_of(bin, lane.parity)
+        if room[path] <= 0 and may_stray:
+            path.rate.limited_at = now
+            path = next(
+                (each for each in lane.carriers if room[each] > 0 and not each.settings.metered), path
+            )
+        return self._take(bin, path, lane, bin.is_tcp, room, most, now) if room[path] > 0 else 0
 
-    def serve_heavy(self, queue: ClassQueue, roster: Roster, reserve: float, now: float) -> None:
+    def serve_heavy(self, lane: Lane, reserve: float, now: float) -> None:
         """Round robin, passing over bins whose path is full."""
-        protect, lane = queue.protection.heavy, queue.heavy
-        self._room = room = {path: path.room - reserve for path in roster.active}
+        bins, room = self._queue.heavy, {path: path.room - reserve for path in lane.guards}
         blocked: list[Bin] = []
-        while lane and max(room.values()) > 0:
-            bin = lane.popleft()
-            path = self._homes.path_of(bin, protect)
-            guards = sorted((each for each in room if each is not path), key=room.__getitem__, reverse=True)[
-                :protect
-            ]
-            if room[path] <= 0 or any(each.credit <= 0 and room[each] <= 0 for each in guards):
+        while bins and max(room.values()) > 0:
+            bin = bins.popleft()
+            path = self.balancer.path_of(bin, lane.parity)
+            guards = sorted((each for each in room if each is not path), key=room.__getitem__, reverse=True)
+            if room[path] <= 0 or any(each.credit <= 0 and room[each] <= 0 for each in guards[: lane.parity]):
                 blocked.append(bin)
                 continue
-            queue.note_wait(bin, now)
+            self._queue.note_wait(bin, now)
             self._codel.police(bin, now)
-            most = min(room[path], max(path.pace * QUANTUM_SECONDS, SHARD_BYTES))
-            self._take(bin, path, protect, True, most, roster, now)
+            self._take(bin, path, lane, True, room, max(path.pace * QUANTUM_SECONDS, SHARD_BYTES), now)
             if bin.frames:
-                lane.append(bin)
+                bins.append(bin)
             else:
                 bin.listed = False
-        lane.extendleft(reversed(blocked))
-        self._send(protect, now)
+        bins.extendleft(reversed(blocked))
+        self.send(lane, now)
 
-    def _light_budget(self, queue: ClassQueue, roster: Roster, now: float) -> float:
-        rate = roster.total_rate * (_SQUEEZED_SHARE if now < queue.squeezed_until else _LIGHT_SHARE)
-        most = max(rate * _BUDGET_SECONDS, _MIN_BUDGET_BYTES)
-        elapsed, queue.budgeted_at = now - queue.budgeted_at, now
-        return min(queue.light_budget + rate * elapsed, most) if queue.heavy else most
-
-    def _take(
-        self, bin: Bin, path: Path, protect: int, resendable: bool, most: float, roster: Roster, now: float
-    ) -> int:
-        key = (path, resendable and not protect)
-        cutter = self._cutters.get(key)
-        if cutter is None:
-            cutter = self._cutters[key] = Cutter(roster.covered_body if protect else roster.bare_body)
-        taken = cutter.place(bin, bin.label(None if protect else path, key[1], now), most)
-        cost = taken + (taken // cutter.size + 1) * (SEAL_BYTES + path.overhead)
-        self._room[path] -= cost
-        bin.load += cost
-        bin.queue.protection.carried += taken
-        return taken
-
-    def _send(self, protect: int, now: float) -> None:
+    def send(self, lane: Lane, now: float) -> None:
+        """Send what has been cut."""
         for (path, resendable), cutter in self._cutters.items():
             if not (bodies := cutter.finish()):
                 continue
             before = path.tally.bytes_sent
-            if protect:
-                self._rounds.add(protect, path, self._sender.send(path, Kind.COVERED, bodies, now), now)
+            if lane.parity:
+                self._rounds.add(lane, path, self._sender.send(path, Kind.COVERED, bodies, now), now)
             elif resendable:
                 self._resender.send(path, bodies, now)
             else:
@@ -124,7 +71,23 @@ class PinnedService:
             path.pinned_bytes += path.tally.bytes_sent - before
         self._cutters.clear()
 
-
-def _stand_in(home: Path, roster: Roster, room: dict[Path, float]) -> Path:
-    others = (path for path in roster.carriers if room[path] > 0 and path not in roster.impaired)
-    return next((path for path in others if not path.settings.metered), home)
+    def _take(
+        self,
+        bin: Bin,
+        path: Path,
+        lane: Lane,
+        resendable: bool,
+        room: dict[Path, float],
+        most: float,
+        now: float,
+    ) -> int:
+        key = (path, resendable and not lane.parity)
+        cutter = self._cutters.get(key)
+        if cutter is None:
+            cutter = self._cutters[key] = Cutter(lane.body)
+        label = bin.label(None if lane.parity else path, key[1], now)
+        taken = cutter.place(bin, label, min(room[path], most))
+        cost = taken + (taken // lane.body + 1) * (SEAL_BYTES + path.overhead)
+        room[path] -= cost
+        bin.load += cost
+        return taken

@@ -11,7 +11,8 @@ from typing import NamedTuple
 from smated.core.ingress.queue.codel import STALE_SECONDS
 from smated.core.paths.path import Path
 from smated.core.paths.sender import Sender
-from smated.core.plan.roster import Roster
+from smated.core.paths.verdict import FIT
+from smated.core.plan.model import ClassPlan
 from smated.core.wire.header import SEAL_BYTES, Kind, ahead
 
 _LINGER_SECONDS = 0.08  # beyond a round trip: a gap is reported more than once
@@ -32,6 +33,10 @@ class Resender:
         self._kept: dict[Path, list[_Train]] = {}
         self.waiting: deque[tuple[float, Path, bytes]] = deque(maxlen=_MAX_WAITING)
 
+    @property
+    def is_busy(self) -> bool:
+        return bool(self._kept or self.waiting)
+
     def send(self, path: Path, bodies: list[bytes], now: float) -> None:
         self._kept.setdefault(path, []).append(_Train(path.ledger.counter, now, bodies))
         self._sender.send(path, Kind.BARE, bodies, now)
@@ -41,11 +46,11 @@ class Resender:
             first = path.ledger.counter + ahead(first, path.ledger.counter)
             self._recall(path, first, first + count, now)
 
-    def review(self, roster: Roster, now: float) -> None:
+    def review(self, plan: ClassPlan, now: float) -> None:
         """Recall what is stranded, if it has somewhere else to go, and let go of what has arrived."""
-        for path, trains in self._kept.items():
+        for path, trains in list(self._kept.items()):
             ledger = path.ledger
-            if trains and roster.active and path not in roster.active and not path.is_answering:
+            if plan.views and path not in plan.heavy.stripe and path.judge.verdict not in FIT:
                 self._recall(path, ledger.acknowledged, ledger.counter, now)
                 trains[:] = [train for train in trains if any(train.bodies)]
             done = 0
@@ -58,6 +63,8 @@ class Resender:
                     break
                 done += 1
             del trains[:done]
+            if not trains:
+                del self._kept[path]
         while self.waiting and now - self.waiting[0][0] > STALE_SECONDS:
             self.waiting.popleft()
 
@@ -70,20 +77,16 @@ class Resender:
                     train.bodies[index] = b""
                     self.waiting.append((now, path, body))
 
-    def serve(self, roster: Roster, now: float) -> None:
-        """By the quickest sound path. These go first: a flow is held up until they arrive."""
-        paths = [path for path in roster.carriers if path not in roster.impaired] or roster.carriers
-        limit = roster.delays[paths[0]]
+    def serve(self, plan: ClassPlan, now: float) -> None:
+        """By the quickest fit path. These go first: a flow is held up until they arrive."""
+        paths, delays = plan.light.carriers, {path: view.delay for path, view in plan.views.items()}
         batches: dict[Path, list[bytes]] = {path: [] for path in paths}
         room = {path: path.room for path in paths}
         while self.waiting:
             _, origin, body = self.waiting[0]
             fits = [path for path in paths if len(body) + SEAL_BYTES <= path.max_datagram]
-            near = [
-                path
-                for path in fits
-                if roster.delays[path] <= max(limit, roster.delays.get(origin, 0)) + _DETOUR_SECONDS
-            ]
+            limit = max(delays[paths[0]], delays.get(origin, 0.0)) + _DETOUR_SECONDS
+            near = [path for path in fits if delays[path] <= limit]
             if fits:
                 path = next((path for path in near or fits if room[path] > 0), None)
                 if path is None:

@@ -1,9 +1,12 @@
-"""Serves heavy bins over many paths at once, in blocks of rounds that share one layout."""
+"""Serves bins over many paths at once, in blocks of rounds that share one layout."""
 
 import math
-from collections.abc import Sequence
+from collections import deque
+from collections.abc import Callable, Sequence
 
+from smated.core.engine import Batch
 from smated.core.ingress.cutter import Cutter
+from smated.core.ingress.queue.bins import Bin
 from smated.core.ingress.queue.classes import QUANTUM_SECONDS, ClassQueue
 from smated.core.ingress.queue.codel import Codel
 from smated.core.ingress.resend import Resender
@@ -11,39 +14,39 @@ from smated.core.ingress.rounds import Rounds, parity_rank
 from smated.core.paths.path import Path
 from smated.core.paths.sender import Sender
 from smated.core.paths.signals import SHARD_BYTES
-from smated.core.plan.reach import Reach
-from smated.core.plan.roster import Roster
-from smated.core.wire.header import Kind
+from smated.core.plan.model import Lane
+from smated.core.wire.header import PIECE_BYTES, Kind
 
+MIN_PIECE_BYTES = 200  # a piece takes 68 bytes of headers, so that smaller ones cost more than a copy
 _MAX_BLOCK_ROUNDS = 88  # two full GSO sends on each path
+
+Room = Callable[[Path], float]
 
 
 class StripedService:
-    def __init__(self, sender: Sender, rounds: Rounds, resender: Resender, codel: Codel) -> None:
-        self._sender, self._rounds, self._resender, self._codel = sender, rounds, resender, codel
+    def __init__(
+        self, queue: ClassQueue, sender: Sender, rounds: Rounds, resender: Resender, codel: Codel
+    ) -> None:
+        self._queue, self._sender, self._rounds = queue, sender, rounds
+        self._resender, self._codel = resender, codel
+        self.sparse = True  # the next frames come too late to fill a round that these leave open
 
-    def serve(
-        self, queue: ClassQueue, reach: Reach, roster: Roster, reserve: float, most: int, now: float
-    ) -> int:
+    def serve(self, bins: deque[Bin], lane: Lane, room: Room, most: int, now: float) -> int:
         """Returns how many data shards left; it stops near `most`."""
-        sent = 0
-        while queue.heavy and sent < most:
-            slots = {path: math.ceil((path.room - reserve) / roster.max_datagram) for path in reach.paths}
-            if reach.protect:
-                count = self._serve_rounds(queue, reach, roster, slots, now)
-            else:
-                count = self._serve_bare(queue, reach, roster, slots, now)
+        sent, serve = 0, self._serve_rounds if lane.parity else self._serve_bare
+        while bins and sent < most:
+            count = serve(
+                bins, lane, {path: math.ceil(room(path) / SHARD_BYTES) for path in lane.stripe}, now
+            )
             if not count:
                 break
             sent += count
         return sent
 
-    def _serve_bare(
-        self, queue: ClassQueue, reach: Reach, roster: Roster, slots: dict[Path, int], now: float
-    ) -> int:
+    def _serve_bare(self, bins: deque[Bin], lane: Lane, slots: dict[Path, int], now: float) -> int:
         """The earliest shards take the quickest path."""
         slots = {path: min(count, _MAX_BLOCK_ROUNDS) for path, count in slots.items() if count > 0}
-        bodies = self._cut(queue, reach, roster, sum(slots.values()), now)
+        bodies = self._cut(bins, lane, lane.body, sum(slots.values()), now)
         at = 0
         for path, count in slots.items():
             if share := bodies[at : at + count]:
@@ -51,66 +54,66 @@ class StripedService:
             at += count
         return len(bodies)
 
-    def _serve_rounds(
-        self, queue: ClassQueue, reach: Reach, roster: Roster, slots: dict[Path, int], now: float
-    ) -> int:
-        protect = reach.protect
-        ready = _ready(slots, protect)
+    def _serve_rounds(self, bins: deque[Bin], lane: Lane, slots: dict[Path, int], now: float) -> int:
+        ready = _ready(slots, lane.parity)
         if not ready:
             return 0
-        guards = sorted(ready, key=lambda path: (*parity_rank(path), path.parity_turn))[
-            : min(protect, len(ready) - 1)
-        ]
-        members = [path for path in ready if path not in guards]
-        most = min(_MAX_BLOCK_ROUNDS, *(slots[path] for path in ready))
-        bodies = self._cut(queue, reach, roster, most * len(members), now)
-        rounds = len(bodies) // len(members) if len(guards) == protect else 0
-        self._send_block(bodies, rounds, members, guards, protect, now)
+        guards = sorted(ready, key=parity_rank)[: min(lane.parity, len(ready) - 1)]
+        members = [path for path in ready if path not in guards][: lane.width]
+        most, size = min(_MAX_BLOCK_ROUNDS, *[slots[path] for path in ready]), lane.body
+        if self.sparse and len(members) > 1 and (even := _even_cut(bins, len(members), most, size)):
+            width, most, size = even
+            members = members[:width]
+        bodies = self._cut(bins, lane, size, most * len(members), now)
+        self._send_block(bodies, members, guards if len(guards) == lane.parity else (), lane, now)
         return len(bodies)
 
     def _send_block(
-        self,
-        bodies: list[bytes],
-        rounds: int,
-        members: list[Path],
-        guards: Sequence[Path],
-        protect: int,
-        now: float,
+        self, bodies: Batch, members: list[Path], guards: Sequence[Path], lane: Lane, now: float
     ) -> None:
-        """Shards beyond the block's `rounds` are left for open rounds to cover."""
+        """Shards that make no whole round, or have too few guards, are left for open rounds to cover."""
         each, extra = divmod(len(bodies), len(members))
-        longer = sorted(members, key=lambda path: self._rounds.is_waiting(protect, path))[:extra]
-        columns, at = [], 0
+        longer = sorted(members, key=self._rounds.waiting(lane).__contains__)[:extra] if extra else ()
+        columns, at, rounds = [], 0, each if guards else 0
         for path in members:
             count = each + (path in longer)
             if count:
                 shards = self._sender.send(path, Kind.COVERED, bodies[at : at + count], now)
                 columns.append(shards[:rounds])
                 if count > rounds:
-                    self._rounds.add(protect, path, shards[rounds:], now)
+                    self._rounds.add(lane, path, shards[rounds:], now)
             at += count
         if rounds:
             self._rounds.cover(columns, guards, now)
 
-    def _cut(self, queue: ClassQueue, reach: Reach, roster: Roster, most: int, now: float) -> list[bytes]:
+    def _cut(self, bins: deque[Bin], lane: Lane, size: int, most: int, now: float) -> Batch:
         """Up to `most` bodies, by deficit round robin."""
-        lane, cutter = queue.heavy, Cutter(roster.covered_body if reach.protect else roster.bare_body)
-        quantum, before = max(int(reach.rate * QUANTUM_SECONDS), SHARD_BYTES), queue.size
-        while lane and len(cutter.bodies) < most:
-            bin = lane[0]
+        cutter, quantum = Cutter(size), max(int(lane.rate * QUANTUM_SECONDS), SHARD_BYTES)
+        while bins and len(cutter.bodies) < most:
+            bin = bins[0]
             if bin.deficit <= 0:
                 bin.deficit += quantum
-                lane.rotate(-1)
+                bins.rotate(-1)
                 continue
-            queue.note_wait(bin, now)
+            self._queue.note_wait(bin, now)
             self._codel.police(bin, now)
-            bin.deficit -= cutter.pour(bin, bin.label(None, not reach.protect, now), bin.deficit, most)
+            bin.deficit -= cutter.pour(bin, bin.label(None, not lane.parity, now), bin.deficit, most)
             if not bin.frames:
-                lane.popleft()
+                bins.popleft()
                 bin.listed, bin.deficit = False, quantum
-        reach.carried += before - queue.size
-        queue.protection.carried += before - queue.size
         return cutter.finish()
+
+
+def _even_cut(bins: deque[Bin], width: int, most: int, body: int) -> tuple[int, int, int] | None:
+    """The width, count and body size of whole rounds that hold just what waits; None if `most` cannot."""
+    size = 0
+    for bin in bins:
+        size += bin.size + len(bin.frames) * PIECE_BYTES
+        if size > most * width * (body - PIECE_BYTES):
+            return None
+    width = max(min(width, size // MIN_PIECE_BYTES), 1)
+    rounds = max(math.ceil(size / (width * (body - PIECE_BYTES))), 1)
+    return width, rounds, math.ceil(size / (rounds * width)) + PIECE_BYTES + 1
 
 
 def _ready(slots: dict[Path, int], protect: int) -> list[Path]:

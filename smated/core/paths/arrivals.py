@@ -19,6 +19,7 @@ class Arrivals:
         self.window = Window()
         self.heard_at = float("-inf")  # when the newest arrived
         self.carried_at = float("-inf")  # when data or parity last did
+        self.returned_at = float("-inf")  # when a long silence last ended
         self.stamp = 0  # the sender's clock on the newest
         self.unreported = 0  # shards that want a report
         self.reported_at = float("-inf")
@@ -53,6 +54,8 @@ class Arrivals:
             lateness = elapsed - seconds_ahead(stamp, self.stamp)
             self.jitter = min(max(self.jitter * fade, lateness), _MAX_JITTER_SECONDS)
             self.disorder *= fade
+        if elapsed > _MAX_JITTER_SECONDS:
+            self.returned_at = now
         lag = (local_stamp - stamp) & MASK
         if self._lag is None or ahead(lag, self._lag) < 0:
             self._lag = lag

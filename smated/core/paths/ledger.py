@@ -60,6 +60,10 @@ class Ledger:
         return self.counter - shards
 
     @property
+    def arrived_bytes(self) -> int:
+        return self.latest.arrived_bytes if self.latest else 0
+
+    @property
     def unanswered_since(self) -> float:
         """When the second oldest unanswered question was asked: one lost shard is not silence."""
         return self._questions[1][1] if len(self._questions) > 1 else math.inf

@@ -64,6 +64,10 @@ class LossWatch:
             self._signals.loss = max(self._signals.loss, self.background)
         return eased
 
+    def dismiss(self, now: float) -> None:
+        """A queue has slowed us down, which also answers for any loss of the shards sent so far."""
+        self.trial, self._judged_until = None, now
+
     def _excess(self, least: float) -> Span | None:
         """The recent span, if it lost more than the background, a burst and chance explain."""
         start = self._signals.recent(_WATCH_SECONDS, 30).first.sent_at

@@ -15,6 +15,7 @@ _OVERTAKEN_SECONDS = 0.02
 class MtuSearch:
     def __init__(self) -> None:
         self.mtu = BASE_MTU
+        self.largest = 0  # that a probe has ever confirmed
         self._works = MIN_MTU  # the search lies above this
         self._ceiling = MAX_MTU  # and up to this
         self._suspect = False  # shards were lost since `mtu` was last confirmed
@@ -60,7 +61,7 @@ class MtuSearch:
         if size != self._size or not self.is_probing:
             return
         self._works, self._failures, self._sent_at = max(self._works, size), 0, None
-        self.mtu = max(self.mtu, size)
+        self.mtu, self.largest = max(self.mtu, size), max(self.largest, size)
         self._suspect, self._confirmed_at = False, now
 
     def refused(self) -> bool:

@@ -10,6 +10,7 @@ from smated.core.paths.liveness import Liveness
 from smated.core.paths.mtu import MtuSearch
 from smated.core.paths.rate import RateEstimator
 from smated.core.paths.signals import SHARD_BYTES, Span
+from smated.core.paths.verdict import Judge
 from smated.core.settings import PathSettings
 from smated.core.wire.control import Report
 from smated.core.wire.header import FIRST_NUMBER
@@ -18,6 +19,8 @@ _BURST_SECONDS = 0.0025  # timers are good to a millisecond or two
 _SMALL_BURST_SECONDS = 0.0013
 _MAX_CATCH_UP_SECONDS = 0.015
 _ADVANCE_SECONDS = 0.002
+_LIGHT_WINDOW = 1.25  # times the window that heavy bins get
+_CROWDED_SECONDS = 0.01  # of debt
 _MAX_DEBT_SECONDS = 0.05
 _DORMANT_AFTER_SECONDS = 2.0
 _STALL_MEMORY_SECONDS = 20.0
@@ -48,11 +51,13 @@ class Path:
         self.route: Route | None = None
         self.overhead = 0
         self.is_stream = False
+        self.is_rerouted = False  # since its rate was last tested
         self.tally = Tally()
         self.rate = RateEstimator()
         self.mtu = MtuSearch()
+        self.judge = Judge()
         self.credit = 0.0  # bytes that the pace allows now; negative in debt
-        self.pinned_bytes = 0  # sent for pinned bins and their parity, for MATE
+        self.pinned_bytes = 0  # ever sent for pinned bins and their parity, for MATE
         self.parity_turn = 0.0  # the path with the lowest is next to carry parity
         self.carried_at = -math.inf  # when it last took data or parity
         self.stalled_share = 0.0  # of recent time, spent silent
@@ -76,9 +81,13 @@ class Path:
         self.tally = tally
         self.rate = RateEstimator()
         self.mtu = MtuSearch()
+        self.judge = Judge()
         self.stalled_share = 0.0
 
     def follow(self, route: Route) -> None:
+        if self.route and route != self.route:  # which may have another delay, and another rate
+            self.is_rerouted = True
+            self.rate.interrupt()
         if route.is_stream != self.is_stream:  # a stream takes any size
             self.mtu = MtuSearch()
         self.route, self.overhead, self.is_stream = route, route.overhead, route.is_stream
@@ -116,6 +125,18 @@ class Path:
         """Bytes that may leave now. While this is positive, one more shard may."""
         return min(self.credit, self.window - self.ledger.in_flight)
 
+    @property
+    def light_room(self) -> float:
+        """The same for light bins, which so never wait for heavy ones."""
+        return min(self.credit + self.advance, _LIGHT_WINDOW * self.window - self.ledger.in_flight)
+
+    @property
+    def is_crowded(self) -> bool:
+        """Parity, which does not wait for room, has run well past it."""
+        return (
+            self.credit < -self.pace * _CROWDED_SECONDS or self.ledger.in_flight > _LIGHT_WINDOW * self.window
+        )
+
     def is_dormant(self, now: float) -> bool:
         """Metered and unused, so every byte on it needs a reason."""
         return self.settings.metered and now - self.carried_at > _DORMANT_AFTER_SECONDS
@@ -129,7 +150,7 @@ class Path:
     def retune(self, now: float) -> None:
         self.pace = pace = self.rate.pace(now)
         self.window = self.rate.window
-        # Light bins may run this far ahead of the pace, and so never wait for heavy ones.
+        # Light bins may run this far ahead of the pace.
         self.advance = pace * _ADVANCE_SECONDS + 2 * SHARD_BYTES
         self._most_credit = max(
             pace * (_SMALL_BURST_SECONDS if self.rate.has_small_buffer else _BURST_SECONDS), 1.5 * SHARD_BYTES

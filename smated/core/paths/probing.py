@@ -40,7 +40,7 @@ class Prober:
         if not self._may_probe(now):
             path.mtu.interrupt()
         elif latest and path.mtu.is_overtaken(latest.sent_at) and path.mtu.refused():
-            path.rate.forgive(now)
+            path.rate.forgive()
             text = f"path {path.settings.name} drops large packets; finding its MTU"
             self._events.notice(f"mtu {path.id}", "info", text, now)
 

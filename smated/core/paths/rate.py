@@ -25,6 +25,7 @@ _PROOF_LASTS_SECONDS = 30.0
 _FULL = 0.8  # of the pace; late timers and narrow rounds waste the rest
 _OVERRUN = 0.9  # of what was sent; if less arrives, we are the cause of the queue
 _ACCELERATION = 1.7  # of growth, in one loop of feedback
+_CRAWL_REPORTS = 3  # a stall, or a pause at either end, spoils only one or two
 _MAX_GROWTH = 1.5  # in one loop of feedback
 _FIRST_GROWTH = 0.012  # after a queue
 _GROWTH_AFTER_LOSS = 0.002  # meeting that limit again will cost shards, so come up to it slowly
@@ -48,6 +49,8 @@ class RateEstimator:
         self.limited_at = -math.inf  # when the scheduler last wanted more than the pace allowed
         self.measured_at = -math.inf  # when the path's limit was last met
         self.drain_until = -math.inf
+        self.is_new = True  # nothing but polls has been sent on it
+        self._crawled = 0  # reports in a row that showed under half of what was sent
         self.has_small_buffer = False  # so that loss comes before delay
         self.foreign_queue = 0.0  # what the last drain left; zero unless a rival is suspected
         self._growth = _MAX_GROWTH
@@ -78,6 +81,14 @@ class RateEstimator:
             return self.proven
         return self.ceiling if self.ceiling < math.inf else max(self.proven, ASSUMED_RATE)
 
+    @property
+    def knows_limit(self) -> bool:
+        return self.measured_at > -math.inf or self.ceiling < math.inf
+
+    def hurry(self) -> None:
+        """Look for a higher limit at once."""
+        self._growth = max(self._growth, _HEADROOM)
+
     def is_measured(self, now: float) -> bool:
         return now - self.measured_at < _PROOF_LASTS_SECONDS or self.estimate >= self.ceiling
 
@@ -101,7 +112,7 @@ class RateEstimator:
         return self.signals.base_round_trip + 1.5 * REPORT_SECONDS
 
     def delivered(self, delivery: Delivery, now: float) -> None:
-        step = self.signals.add(delivery)
+        step = self.signals.add(delivery, self.capacity)
         if self._draining:
             if delivery.sent_at >= self.drain_until:
                 self._end_drain(now)
@@ -117,9 +128,10 @@ class RateEstimator:
         span = signals.recent(_SAMPLE_SECONDS + 2 * signals.noise, 3)
         tolerance = signals.tolerance(self.estimate)
         loaded = self.limited_at >= span.first.sent_at or span.send_rate > self.capacity / 2
-        if signals.queue <= tolerance:
+        if signals.queue <= signals.tolerance(self._calm_rate):
             faded = self._calm_rate * math.exp(-step.seconds / _DRAIN_PERIOD_SECONDS)
             self._calm_at, self._calm_rate = now, max(self.capacity, faded)
+        self._crawled = self._crawled + 1 if self._delivered(step) < step.send_rate / 2 else 0
         if not loaded:
             signals.floor += min(signals.queue, _CLOCK_DRIFT * step.seconds)
         if self.foreign_queue:
@@ -156,13 +168,17 @@ class RateEstimator:
 
     def _slow_down(self, step: Span, span: Span, tolerance: float, now: float) -> None:
         """Aim to work the excess off in two loops of feedback."""
-        self._growth, self.has_small_buffer, self.loss.trial = _FIRST_GROWTH, False, None
+        self._growth, self.has_small_buffer = _FIRST_GROWTH, False
+        self.loss.dismiss(now)
         share = max(1 - (self.signals.queue - tolerance / 4) / (2 * self._loop), 0.5)
         target = min(self._holding_pace(span) * share, max(self.estimate, self.capacity))
         self.estimate += (target - self.estimate) * min(2 * step.seconds / _SAMPLE_SECONDS, 1.0)
         proof = self.signals.recent(_PROOF_SECONDS, 3)
         full = proof.send_rate > _FULL * self._pace_during(proof) and proof.seconds >= _PROOF_SECONDS
-        if full or proof.first.lag - self.signals.floor > tolerance or now - self._calm_at > _PROOF_SECONDS:
+        if self._crawled >= _CRAWL_REPORTS:
+            self.estimate = min(self.estimate, self._delivered(span))
+            self.proven, self.measured_at = max(self._delivered(span), MIN_RATE), now
+        elif full or proof.first.lag - self.signals.floor > tolerance or now - self._calm_at > _PROOF_SECONDS:
             self.proven, self.measured_at = max(self._delivered(proof), MIN_RATE), now
 
     def _speed_up(self, step: Span, span: Span, tolerance: float) -> None:
@@ -170,7 +186,9 @@ class RateEstimator:
         if span.send_rate < _FULL * self._pace_during(span):
             self._growth = min(self._growth, _HEADROOM if self.measured_at > -math.inf else _MAX_GROWTH)
         elif slack > 0.5:
-            self._growth = min(self._growth * _ACCELERATION ** min(step.seconds / self._loop, 1.0), _MAX_GROWTH)
+            self._growth = min(
+                self._growth * _ACCELERATION ** min(step.seconds / self._loop, 1.0), _MAX_GROWTH
+            )
         holding = min(self._holding_pace(span), self._pace_during(span))
         self.estimate = max(self.estimate, holding * (1 + self._growth * slack))
         if slack > 0.5:
@@ -201,8 +219,8 @@ class RateEstimator:
         left = min(delivery.lag for delivery in signals.since(self._drained_at)) - signals.floor
         self._draining, self._drained_at = False, now
         signals.forget()  # or the drain's rate would be taken for the path's
-        if left < signals.tolerance(self.estimate) / 2:
-            self.foreign_queue = 0.0
+        if left < signals.tolerance(self.estimate / 2) / 2:  # one shard's own time is no queue
+            self.foreign_queue, self._calm_rate = 0.0, self.capacity
         elif self.foreign_queue and abs(left - self.foreign_queue) < signals.noise:
             self._raise_floor(left)  # no rival is that steady
         elif self.foreign_queue:

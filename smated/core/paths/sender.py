@@ -13,6 +13,7 @@ class Sender:
     def __init__(self, keyring: Keyring, clock: StampClock) -> None:
         self._keyring = keyring
         self._clock = clock
+        self.traffic_bytes = 0  # of data and parity, on all paths
         self._datagrams: list[tuple[Route, Batch]] = []
 
     def send(self, path: Path, kind: int, bodies: Sequence[bytes], now: float) -> Batch:
@@ -26,6 +27,7 @@ class Sender:
             first = path.ledger.sent(count, size, kind != Kind.REPORT, now)
             if kind > Kind.POLL:
                 path.carried_at = now
+                self.traffic_bytes += size
         shards = session.sealers[path.id].seal(
             kind, session.number, path.id, first, self._clock.stamp(now), bodies
         )

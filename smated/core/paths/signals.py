@@ -78,12 +78,13 @@ class Signals:
         self.base_round_trip = 0.0  # without the queue
         self._history: deque[Delivery] = deque(maxlen=_HISTORY)
 
-    def add(self, delivery: Delivery) -> Span | None:
+    def add(self, delivery: Delivery, rate: float) -> Span | None:
         """Returns the span since the last delivery, if there is one to compare with."""
         step = Span(self._history[-1], delivery) if self._history else None
         self._history.append(delivery)
-        # No queue is longer than the round trip, so a lag that says so is a clock that jumped.
-        self.floor = max(min(self.floor, delivery.lag + 3 * self.noise), delivery.lag - delivery.round_trip)
+        if delivery.lag - self.floor > delivery.round_trip:  # no queue is that long: a clock has jumped
+            self.floor = delivery.lag - max(delivery.round_trip - self.base_round_trip, 0.0)
+        self.floor = min(self.floor, delivery.lag + 3 * self.noise)
         if delivery.lag < self.floor:  # on a jittery path one lucky shard does not set the floor
             self.floor += (delivery.lag - self.floor) / 8
         base = max(delivery.round_trip - (delivery.lag - self.floor), 1e-4)
@@ -95,7 +96,8 @@ class Signals:
         self.queue = max(lag - self.floor, 0.0)
         self.lag = max(self.lag + (lag - self.lag) * min(step.seconds / _SMOOTHING_SECONDS, 1.0), self.floor)
         self.lag = min(self.lag, lag + _SMOOTHING_SECONDS)
-        change = min(abs(delivery.lag - step.first.lag), 3 * self.noise + _NOISE_STEP_SECONDS)
+        change = abs(delivery.lag - step.first.lag) - SHARD_BYTES / rate / 2  # shards differ in size
+        change = clamp(change, 0.0, 3 * self.noise + _NOISE_STEP_SECONDS)
         self.noise += (change - self.noise) / 16
         self.base_round_trip += (min(base, 2 * self.base_round_trip + 0.02) - self.base_round_trip) / 8
         self.loss = step.blend_loss(self.loss)
@@ -112,7 +114,11 @@ class Signals:
     def recent(self, seconds: float, shards: int) -> Span:
         """The shortest span up to now that is at least that large, or else all that is known."""
         last = self._history[-1]
-        sent_by, arrived_by, count = last.sent_at - seconds, last.arrived_at - seconds, last.sent_shards - shards
+        sent_by, arrived_by, count = (
+            last.sent_at - seconds,
+            last.arrived_at - seconds,
+            last.sent_shards - shards,
+        )
         for first in reversed(self._history):
             if first.sent_shards <= count and (first.sent_at <= sent_by or first.arrived_at <= arrived_by):
                 break

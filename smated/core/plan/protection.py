@@ -1,13 +1,50 @@
-"""How much parity a class gets now."""
+"""Makes a class's plan: a pure function of the verdicts, the policy, the load and the plan before it."""
 
-import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
-from smated.core.plan.roster import Roster, protected_rate
-from smated.core.settings import MAX_PROTECT, Protect
+from smated.core.paths.path import Path
+from smated.core.paths.verdict import FIT, NARROW_SHARE, Verdict
+from smated.core.plan.model import FITS, ClassPlan, Demand, Lane, PathView, Wanted, protected_rate
+from smated.core.plan.striping import heavy_lane, light_lane
+from smated.core.settings import MAX_PROTECT
 
 RESIDUAL_LOSS = 0.001  # what "auto" aims to leave, at most
-_REVIEW_SECONDS = 0.5
+_RELEASE_SECONDS = 3.0  # a standby path stays in use this long after it was last needed
+_CATCH_UP_SECONDS = 0.25  # a load fits if a backlog would be gone this soon
+_USABLE = frozenset({Verdict.COLLAPSED, Verdict.NARROW, Verdict.LOSSY, Verdict.FLAPPING})
+_TIERS = (FIT, _USABLE, {Verdict.LATE}, {Verdict.SILENT})  # data goes to the first that has any path
+
+
+def plan_class(
+    views: Sequence[PathView], wanted: Wanted, demand: Demand, previous: ClassPlan, now: float
+) -> ClassPlan:
+    views = [view for view in views if not wanted.paths or view.settings.name in wanted.paths]
+    views.sort(key=lambda view: (view.settings.metered, view.delay))
+    least = 1 if wanted.protect == "auto" else wanted.protect
+    reserves = _call_up(views, least, demand.overflowing, previous.reserves, now)
+    members = [view for view in views if not _is_standby(view) or view.path in reserves]
+    fit = [view for view in members if view.verdict in FIT]
+    core = next((tier for each in _TIERS if (tier := [v for v in members if v.verdict in each])), [])
+    protect = (
+        parity_for([view.loss + view.stalls for view in fit]) if wanted.protect == "auto" else wanted.protect
+    )
+    if not core:
+        return ClassPlan(wanted=protect, reserves=reserves)
+    failed = [view for view in members if view not in core]
+    spares = _spares(failed, protect + 1 - len(core), demand.light, previous)
+    light = light_lane(core, spares, min(protect, len(core) + len(spares) - 1))
+    heavy, shedding = _heavy(core, failed, protect, wanted, demand, previous)
+    named = {*light.guards, *light.spares, *heavy.stripe, *heavy.spares}
+    return ClassPlan(
+        light,
+        heavy,
+        wanted=protect,
+        in_force=max(min((light if wanted.protect == "auto" else heavy).parity, len(fit) - 1), 0),
+        shedding=shedding,
+        lacks_paths=len(fit) <= least,
+        views={view.path: view for view in members if view.path in named},
+        reserves=reserves,
+    )
 
 
 def parity_for(losses: Sequence[float]) -> int:
@@ -20,44 +57,73 @@ def parity_for(losses: Sequence[float]) -> int:
     return next((t for t in range(1, most) if worst * sum(exactly[t:]) < RESIDUAL_LOSS), most)
 
 
-class Protection:
-    def __init__(self) -> None:
-        self.configured: Protect = 1
-        self.wanted = 1
-        self.light = self.heavy = 0  # parity shards in a round, for each lane
-        self.shedding = False
-        self.carried = 0  # bytes since the last review
-        self._reviewed_at = -math.inf
-        self._pressed = False
+def _is_standby(view: PathView) -> bool:
+    return view.settings.role == "backup" or (view.settings.metered and view.settings.role == "working")
 
-    @property
-    def minimum(self) -> int:
-        """What backup paths are called up for."""
-        return 1 if self.configured == "auto" else self.configured
 
-    def update(self, roster: Roster, automatic: int, weakened: int, now: float) -> None:
-        """`weakened` paths count as failed, besides the roster's."""
-        self.wanted = automatic if self.configured == "auto" else self.configured
-        if now - self._reviewed_at >= _REVIEW_SECONDS:
-            self._review(roster, weakened, now)
-        self._apply(roster, weakened)
+def _call_up(
+    views: list[PathView], protect: int, overflowing: bool, before: Mapping[Path, float], now: float
+) -> dict[Path, float]:
+    """The standby paths to use: while too few others are fit, and metered working ones for overflow too."""
+    reserves = {path: until for path, until in before.items() if now < until}
+    fit = [view for view in views if view.verdict in FIT and not _is_standby(view)]
+    standby = [view for view in views if _is_standby(view) and view.verdict is not Verdict.DOWN]
+    standby.sort(key=lambda v: (v.verdict not in FIT, v.settings.role == "backup", v.path not in reserves))
+    for view in standby:
+        short = len(fit) <= protect or all(each.settings.role == "protection" for each in fit)
+        if short or (overflowing and view.settings.role == "working"):
+            reserves[view.path] = now + _RELEASE_SECONDS
+            fit += [view] * (view.verdict in FIT)
+    return reserves
 
-    def press(self, roster: Roster, weakened: int) -> None:
-        """The heavy lane is backing up: parity gives way if it may."""
-        self._pressed = True
-        if not self.shedding:
-            self.shedding = True
-            self._apply(roster, weakened)
 
-    def _review(self, roster: Roster, weakened: int, now: float) -> None:
-        """Parity returns once the load would fit with it, and no sooner, so that this does not flap."""
-        fits = 0.8 * protected_rate((path.rate.capacity for path in roster.active), self.wanted)
-        if not (self._pressed or weakened) and self.carried / (now - self._reviewed_at) <= fits:
-            self.shedding = False
-        self.carried, self._reviewed_at, self._pressed = 0, now, False
+def _spares(failed: list[PathView], count: int, load: float, previous: ClassPlan) -> list[PathView]:
+    """Failed paths whose parity may yet arrive: those that the load fits, then any that just fell silent."""
+    spares = [
+        view
+        for view in failed
+        if (view.verdict in _USABLE and load < FITS * view.rate)
+        or (view.verdict is Verdict.SILENT and view.path in previous.views)
+    ]
+    return sorted(spares, key=lambda view: (view.verdict is Verdict.SILENT, view.loss))[: max(count, 0)]
 
-    def _apply(self, roster: Roster, weakened: int) -> None:
-        self.light = roster.possible(self.wanted)
-        least = 0 if self.configured == "auto" else max(self.wanted - roster.failed - weakened, 0)
-        self.shedding &= least < self.light
-        self.heavy = least if self.shedding else self.light
+
+def _heavy(
+    core: list[PathView],
+    failed: list[PathView],
+    protect: int,
+    wanted: Wanted,
+    demand: Demand,
+    previous: ClassPlan,
+) -> tuple[Lane, bool]:
+    """The heavy lane, and whether it has shed parity. Parity gives way to data only for a failed path."""
+    spares = _spares(failed, protect + 1 - len(core), demand.light + demand.heavy, previous)
+    usable = [view for view in failed if view.verdict in _USABLE]
+
+    def lane(parity: int) -> Lane:
+        return heavy_lane(
+            core, usable, spares[: max(parity + 1 - len(core), 0)], parity, demand, previous.heavy
+        )
+
+    full = lane(min(protect, len(core) + len(spares) - 1))
+    if not (demand.overloaded or previous.shedding):
+        return full, False
+    automatic = wanted.protect == "auto"
+    least = 0 if automatic else max(protect - _failures(core, failed, full, demand.inelastic), 0)
+    unfitting = demand.light + demand.heavy + demand.backlog / _CATCH_UP_SECONDS > FITS * full.rate
+    begins = demand.overloaded and (automatic or (unfitting and not full.next_delay))
+    if least < full.parity and (begins or (previous.shedding and unfitting)):
+        return lane(least), True
+    return full, False
+
+
+def _failures(core: list[PathView], failed: list[PathView], lane: Lane, inelastic: bool) -> int:
+    """Failed paths, less the backups that stand in for them."""
+    count = sum(view.settings.role != "backup" for view in core + failed) - len(core)
+    if (
+        inelastic
+    ):  # TCP would adapt to a path that is slower or too far away; other traffic would lose packets
+        count += sum(view.verdict is Verdict.SLOWED or view.path not in lane.stripe for view in core)
+    rates = [view.rate for view in core]  # the verdicts hold for the default class, which may want less
+    narrow = sum(protected_rate(rates, t) < NARROW_SHARE * sum(rates) for t in range(1, lane.parity + 1))
+    return max(count, narrow if len(core) > lane.parity else 0)

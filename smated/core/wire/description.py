@@ -34,6 +34,7 @@ class Ability(StrEnum):
     """What an end understands beyond the first release. Use one only towards a peer that announced it."""
 
     HELD_REPORTS = "held_reports"  # allows for the hold that a report announces
+    STEERING = "steering"  # keeps a class to its `paths`
 
 
 @dataclass(frozen=True)
@@ -42,6 +43,7 @@ class Description:
     paths: dict[int, PathSettings] = field(default_factory=dict)  # by id
     policy: Policy | None = None
     abilities: frozenset[Ability] = frozenset()
+    ailing: frozenset[int] = frozenset()  # the hub's: paths that the site should try from a fresh port
 
     def encode(self) -> bytes:
         document = {
@@ -49,6 +51,7 @@ class Description:
             "paths": {path_id: _write_path(path) for path_id, path in self.paths.items()},
             "policy": self.policy and _write_policy(self.policy),
             "abilities": sorted(self.abilities),
+            "ailing": sorted(self.ailing),
         }
         return zlib.compress(json.dumps(document, separators=(",", ":")).encode())
 
@@ -66,7 +69,8 @@ class Description:
             _distinct([path.name for path in paths.values()])
             policy = None if document["policy"] is None else _read_policy(document["policy"])
             abilities = frozenset(each for each in Ability if each in document.get("abilities", ()))
-            return cls(names, paths, policy, abilities)
+            ailing = frozenset(_whole(path_id, MAX_PATHS - 1) for path_id in document.get("ailing", ()))
+            return cls(names, paths, policy, abilities, ailing)
         except (zlib.error, ValueError, LookupError, TypeError, AttributeError, RecursionError) as error:
             raise Malformed("a description that cannot be read") from error
 
@@ -107,6 +111,7 @@ def _read_class(each: dict[str, Any]) -> TrafficClass:
         protocols=tuple(_whole(protocol, 255) for protocol in each["protocols"]),
         ports=tuple((_whole(low, 0xFFFF), _whole(high, 0xFFFF)) for low, high in each["ports"]),
         networks=tuple(ip_network(str(network)) for network in each["networks"]),
+        paths=tuple(map(_name, each.get("paths", ()))),
     )
 
 

@@ -2,7 +2,7 @@
 
 from tests.core.sim.link import Lane, Link
 from tests.core.sim.network import KEY, Clock, Pair
-from tests.core.sim.stream import Stream, call
+from tests.core.sim.stream import Stream, Video, call
 from tests.core.sim.transfer import Transfer
 
-__all__ = ["KEY", "Clock", "Lane", "Link", "Pair", "Stream", "Transfer", "call"]
+__all__ = ["KEY", "Clock", "Lane", "Link", "Pair", "Stream", "Transfer", "Video", "call"]

@@ -5,6 +5,7 @@ import heapq
 import itertools
 import math
 import random
+from collections import deque
 from typing import NamedTuple
 
 from smated.core.settings import PathSettings, Policy, Settings
@@ -47,6 +48,7 @@ class End:
         self.listeners = {}  # by destination port
         self.strays = []
         self.notices = []
+        self.events = deque(maxlen=1000)
         self.frozen_until = 0.0
         self._wake_at = math.inf
         self.restart()
@@ -109,6 +111,7 @@ class End:
             self.listeners.get(port_of(frame), self.strays.append)(frame)
 
     def _handle(self, event):
+        self.events.append(event)
         match type(event).__name__:  # by name, because the released core has classes of its own
             case "Notice":
                 self.notices.append(event.text)

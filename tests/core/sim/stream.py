@@ -36,7 +36,10 @@ class Stream:
             self.sent += 1
             self.ip_bytes += len(packet) - 10
             self._source.send(packet)
-            self._clock.at(self._clock.now + 1 / self._pps, self._send)
+            self._clock.at(self._clock.now + self._gap(), self._send)
+
+    def _gap(self):
+        return 1 / self._pps
 
     def _receive(self, packet):
         number, sent_at = _HEAD.unpack_from(packet, HEADERS)
@@ -66,6 +69,19 @@ class Stream:
 
     def delay_ms(self, quantile):
         return 1000 * sorted(self.delays)[int(quantile * (len(self.delays) - 1))]
+
+
+class Video(Stream):
+    """One flow of 30 frames a second, each sent in a burst. Every 60th is `key` times as large."""
+
+    def __init__(self, source, *, mbit, key=6, **options):
+        self._packets = max(round(mbit * 1e6 / 8 / 1344 * 2 / (59 + key)), 1)  # in a plain frame
+        self._key_packets = key * self._packets
+        super().__init__(source, flows=1, sizes=(1344,), **options)
+
+    def _gap(self):
+        past_key = self.sent % (self._key_packets + 59 * self._packets) - self._key_packets
+        return 1 / 30 if past_key >= 0 and past_key % self._packets == 0 else 1e-5
 
 
 def call(source, **options):

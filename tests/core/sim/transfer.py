@@ -16,7 +16,8 @@ _ECT, _CE = 2, 3
 
 
 class _Flow:
-    def __init__(self, source, ecn):
+    def __init__(self, source, ecn, protocol):
+        self._protocol = protocol
         self._source, self._sink, self._clock = source, source.pair.other(source), source.pair.clock
         self._port, self._tos = next(source.pair.ports), _ECT * ecn
         self._sink.listeners[self._port] = self._take_data
@@ -34,10 +35,11 @@ class _Flow:
 
     def _send(self):
         burst = max(2, min(self._source.core.frame_limit // _SEGMENT, int(self._window / self._rtt / 800)))
+        burst = burst if self._protocol == TCP else 1  # only TCP is offloaded
         while self.sending and self._next - self._acked + min(burst, self._window // 3) <= self._window:
             count = max(1, min(burst, int(self._window - (self._next - self._acked))))
             payload = _HEAD.pack(self._next, count, self._clock.now) + bytes(count * _SEGMENT)
-            self._source.send(frame(payload, 1, self._port, protocol=TCP, tos=self._tos))
+            self._source.send(frame(payload, 1, self._port, protocol=self._protocol, tos=self._tos))
             self._next += count
 
     def _take_data(self, packet):
@@ -48,7 +50,7 @@ class _Flow:
         self._expected = first + count
         self.delivered += count * _SEGMENT
         self._sink.send(
-            frame(_HEAD.pack(self._expected, self._signals, sent_at), 2, self._port, protocol=TCP)
+            frame(_HEAD.pack(self._expected, self._signals, sent_at), 2, self._port, protocol=self._protocol)
         )
 
     def _take_ack(self, packet):
@@ -93,9 +95,9 @@ class _Flow:
 
 
 class Transfer:
-    def __init__(self, source, flows=1, ecn=False):
+    def __init__(self, source, flows=1, ecn=False, protocol=TCP):
         self._clock = source.pair.clock
-        self._flows = [_Flow(source, ecn) for _ in range(flows)]
+        self._flows = [_Flow(source, ecn, protocol) for _ in range(flows)]
 
     @property
     def delivered(self):

@@ -2,23 +2,33 @@
 
 import math
 from collections import deque
-from typing import TYPE_CHECKING
 
 from smated.core.paths.path import Path
+from smated.core.settings import TrafficClass
 from smated.core.wire.header import FIRST_NUMBER, MASK, MAX_HOLD_SECONDS, ONE_PATH, RESENDABLE
 
-if TYPE_CHECKING:
-    from smated.core.ingress.queue.classes import ClassQueue
+
+class Backlog:
+    """The part of a class's queue that its bins keep up to date."""
+
+    def __init__(self, rule: TrafficClass) -> None:
+        self.rule = rule
+        self.light: list[Bin] = []
+        self.heavy: deque[Bin] = deque()
+        self.size = self.count = 0  # bytes and frames waiting
+        self.queued = self.drops = self.marks = self.dropped_bytes = 0
+        self.seconds_per_byte = 0.0  # of a light flow's allowance
 
 
 class Bin:
     __slots__ = (
         *("queue", "tag", "frames", "size", "offset", "number", "listed", "busy_until", "deficit", "is_tcp"),
         *("home", "home_epoch", "load", "last_path", "spread_until", "resendable_until"),
-        *("drop_at", "drop_count", "dropping"),
+        *("steady_since", "steady_until"),
+        *("standing_at", "standing_size", "drop_at", "drop_count", "first_count", "dropping"),
     )
 
-    def __init__(self, queue: "ClassQueue", tag: int) -> None:
+    def __init__(self, queue: Backlog, tag: int) -> None:
         self.queue = queue
         self.tag = tag  # class slot and hash, as on the wire
         self.frames: deque[tuple[float, bytes]] = deque()  # with the time that each was queued
@@ -29,6 +39,7 @@ class Bin:
         self.busy_until = -math.inf  # how long its frames would keep a light flow's allowance busy
         self.deficit = 0
         self.is_tcp = False
+        self.steady_since = self.steady_until = -math.inf  # how long it has kept a video's rate up
         # MATE
         self.home: Path | None = None
         self.home_epoch = -1
@@ -37,8 +48,9 @@ class Bin:
         self.last_path: Path | None = None
         self.spread_until = self.resendable_until = -math.inf
         # CoDel
-        self.drop_at = math.inf
-        self.drop_count = 0
+        self.standing_at, self.standing_size = math.inf, 0  # when the queue counts as standing, and its size
+        self.drop_at = -math.inf
+        self.drop_count = self.first_count = 0
         self.dropping = False
 
     def label(self, only_path: Path | None, resendable: bool, now: float) -> int:

@@ -1,12 +1,11 @@
 """The queue: for each class, a lane of light bins, served first, and a lane of heavy ones."""
 
 import math
-from collections import deque
 
 from smated.core.drops import Drop, Drops
-from smated.core.ingress.queue.bins import Bin
+from smated.core.ingress.queue.bins import Backlog, Bin
 from smated.core.ingress.queue.codel import STALE_SECONDS
-from smated.core.plan.protection import Protection
+from smated.core.plan.model import Wanted
 from smated.core.settings import DEFAULT_CLASS, Policy, TrafficClass
 from smated.core.wire.header import BIN_BITS, CLASS_SLOTS
 
@@ -20,20 +19,13 @@ _SQUEEZE_SECONDS = 1.0
 _MIN_LIGHT_RATE = 256e3 / 8  # a call is light on any link
 
 
-class ClassQueue:
+class ClassQueue(Backlog):
     def __init__(self, slot: int, rule: TrafficClass) -> None:
+        super().__init__(rule)
         self.slot = slot
-        self.rule = rule
-        self.protection = Protection()
+        self.wanted = Wanted(1)
         self.bins: dict[int, Bin] = {}
-        self.light: list[Bin] = []
-        self.heavy: deque[Bin] = deque()
-        self.size = self.count = 0  # bytes and frames waiting
-        self.queued = self.drops = self.marks = self.dropped_bytes = 0
-        self.served_at = -math.inf
-        self.backlogged_since = math.inf
-        self.light_budget = 0.0
-        self.budgeted_at = self.squeezed_until = -math.inf
+        self.squeezed_until = -math.inf
         self._crowd = 0.0
         self.seconds_per_byte = 1 / _MIN_LIGHT_RATE
 
@@ -70,7 +62,7 @@ class Queue:
         classes = [known.get(rule.name) or self._new_class(rule) for rule in rules]
         for each, rule in zip(classes, rules, strict=True):
             each.rule = rule
-            each.protection.configured = policy.protect if rule.protect is None else rule.protect
+            each.wanted = Wanted(policy.protect if rule.protect is None else rule.protect, rule.paths)
         self.classes = classes
         self.waiting = [each for each in self.waiting if each.size and each not in classes] + classes
 
@@ -117,10 +109,6 @@ class Queue:
                     excess -= len(bin.frames[0][1]) + FRAME_COST_BYTES
                     bin.discard()
                     self._drops[Drop.QUEUE_FULL] += 1
-
-    @property
-    def unserved(self) -> int:
-        return sum(each.size + each.dropped_bytes for each in self.waiting)
 
     def longest_wait(self, now: float) -> float:
         return max((now - bin.frames[0][0] for bin in self._listed() if bin.frames), default=0.0)

@@ -1,4 +1,7 @@
-"""CoDel (RFC 8289) for each bin. It acts before frames are numbered, so parity never hides it from TCP."""
+"""CoDel (RFC 8289) for each bin. It acts before frames are numbered, so parity never hides it from TCP.
+
+docs/protocol.md lists where it departs from the RFC.
+"""
 
 import math
 
@@ -7,33 +10,36 @@ from smated.core.ingress.queue.bins import Bin
 from smated.core.wire.packet import mark_congestion
 
 STALE_SECONDS = 1.0
+DRAINING = 0.9  # a backlog that has shrunk to this of its size is on its way out
 _MIN_TARGET_SECONDS = 0.01
 _TARGET_ROUND_TRIPS = 0.45  # CUBIC backs off by 30%: a queue of 3/7 of the round trip keeps the links busy
 _MIN_INTERVAL_SECONDS = 0.1
+_REPLAN_SECONDS = 0.3  # a plan takes up to this to make up for a failed path or a rate that has changed
+_IGNORED_DROPS = 4  # a sender that lets so many pass is not going to slow down
+_MEMORY_INTERVALS = 16  # section 5.5
 
 
 class Codel:
     def __init__(self, drops: Drops) -> None:
         self._drops = drops
-        self.tune(0.0, 0.0, False)
+        self.tune(0.0, 0.0)
 
-    def tune(self, round_trip: float, allowance: float, lenient: bool) -> None:
-        """`allowance` is backlog that would bring another path into use; `lenient` suspends dropping."""
-        self.target = max(_MIN_TARGET_SECONDS, _TARGET_ROUND_TRIPS * round_trip, 1.2 * allowance)
-        self._interval = max(_MIN_INTERVAL_SECONDS, round_trip + self.target)
-        # For senders that do not slow down:
-        self._limit = min(2 * self.target + self._interval, STALE_SECONDS)
-        self._lenient = lenient
+    def tune(self, round_trip: float, allowance: float) -> None:
+        """`allowance` is backlog that would bring another path into use."""
+        self._target = max(_MIN_TARGET_SECONDS, _TARGET_ROUND_TRIPS * round_trip, 1.2 * allowance)
+        self._interval = max(_MIN_INTERVAL_SECONDS, round_trip + self._target)
+        self._limit = min(2 * self._target + self._interval, STALE_SECONDS)
 
     def police(self, bin: Bin, now: float) -> None:
         """Drop or mark at the head of a bin that is about to be served."""
         while bin.frames and not bin.offset:
             queued_at, frame = bin.frames[0]
             waited = now - queued_at
-            if waited < self.target or self._lenient or (len(bin.frames) == 1 and waited < self._limit):
-                self._relax(bin)
+            if waited < self._target or (len(bin.frames) == 1 and waited < self._limit):
+                bin.dropping, bin.standing_at = False, math.inf
                 return
-            if waited < self._limit:
+            ignored = bin.dropping and bin.drop_count - bin.first_count >= _IGNORED_DROPS
+            if not (ignored and waited > self._limit):
                 if not self._is_due(bin, now):
                     return
                 if marked := mark_congestion(frame):
@@ -43,18 +49,24 @@ class Codel:
             bin.discard()
             self._drops[Drop.CONGESTION] += 1
 
-    @staticmethod
-    def _relax(bin: Bin) -> None:
-        if not bin.dropping:
-            bin.drop_count //= 2
-        bin.drop_at, bin.dropping = math.inf, False
-
     def _is_due(self, bin: Bin, now: float) -> bool:
-        if bin.drop_at == math.inf:
-            bin.drop_at = now + self._interval
-        if now < bin.drop_at:
+        if bin.dropping:
+            if now < bin.drop_at:
+                return False
+            bin.drop_count += 1
+            bin.drop_at += self._interval / math.sqrt(bin.drop_count)
+            return True
+        if not self._is_standing(bin, now):
             return False
-        bin.dropping = True
-        bin.drop_count += 1
-        bin.drop_at = now + self._interval / math.sqrt(bin.drop_count)
+        recent = now - bin.drop_at < _MEMORY_INTERVALS * self._interval
+        bin.drop_count = bin.first_count = max(bin.drop_count - bin.first_count, 1) if recent else 1
+        bin.dropping, bin.drop_at = True, now + self._interval / math.sqrt(bin.drop_count)
         return True
+
+    def _is_standing(self, bin: Bin, now: float) -> bool:
+        """Whether the queue has stayed above the target for a while, and is no burst that is draining."""
+        if bin.standing_at == math.inf or (
+            now >= bin.standing_at and bin.size < DRAINING * bin.standing_size
+        ):
+            bin.standing_at, bin.standing_size = now + self._interval + _REPLAN_SECONDS, bin.size
+        return now >= bin.standing_at

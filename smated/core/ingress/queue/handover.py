@@ -2,7 +2,7 @@
 
 from smated.core.ingress.queue.classes import MAX_BYTES
 from smated.core.ingress.queue.classify import Classifier
-from smated.core.plan.roster import Roster
+from smated.core.plan.model import PathView
 from smated.core.wire.header import ROUND_SECONDS
 
 _MARGIN_SECONDS = 0.01
@@ -12,9 +12,9 @@ _MAX_SECONDS = 0.5
 class Handover:
     """Holds back the frames of moved flows until what their old bins sent must have arrived."""
 
-    def __init__(self, old: Classifier, backlog_seconds: float, roster: Roster, now: float) -> None:
-        latest = [roster.delays[path] + path.rate.signals.tolerance(path.pace) for path in roster.active]
-        spread = max(latest, default=0.0) - min(roster.delays.values(), default=0.0)
+    def __init__(self, old: Classifier, backlog_seconds: float, views: list[PathView], now: float) -> None:
+        latest = max((view.delay + view.jitter for view in views), default=0.0)
+        spread = latest - min((view.delay for view in views), default=0.0)
         self.until = now + min(backlog_seconds + spread + ROUND_SECONDS + _MARGIN_SECONDS, _MAX_SECONDS)
         self.held: list[bytes] = []
         self._old = old

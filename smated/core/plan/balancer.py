@@ -1,13 +1,14 @@
 """Gives each pinned bin a home path, and feeds MATE the measurements that move it."""
 
 import math
+from collections.abc import Hashable
 from functools import partial
+from typing import Protocol
 
-from smated.core.ingress.queue.bins import Bin
 from smated.core.paths.path import Path
 from smated.core.paths.signals import SHARD_BYTES
 from smated.core.plan.mate import TOLERANCE_SECONDS, Marginal, Mate
-from smated.core.plan.roster import Roster
+from smated.core.plan.model import FITS, PathView
 
 _PERIOD_SECONDS = 0.25
 _ABSENCE_SECONDS = 1.0  # bins return to a path that is back sooner; else they choose again
@@ -26,7 +27,16 @@ def marginal_cost(delay: float, rate: float, load: float, added: float) -> float
     return delay + queueing * SHARD_BYTES / rate
 
 
-class Homes:
+class Bin(Hashable, Protocol):
+    """What the balancer needs of a bin."""
+
+    tag: int
+    home: Path | None
+    home_epoch: int
+    load: int  # bytes in this period
+
+
+class Balancer:
     def __init__(self) -> None:
         self._mate: Mate[Path, Bin] = Mate()
         self._epoch = 0
@@ -37,9 +47,8 @@ class Homes:
         self._loads: dict[Path, float] = {}
         self._turns: dict[Path, float] = {}
         self._cheapest: list[Path] = []
-        self._hosts: list[Path] = []  # the sound carriers
-        self._roster = Roster()
-        self._now = -math.inf
+        self._counted: dict[Path, int] = {}  # each path's pinned bytes when the period began
+        self._hosts: dict[Path, PathView] = {}
 
     def path_of(self, bin: Bin, protect: int) -> Path:
         """Its home, or a stand-in while that is briefly out of use."""
@@ -60,18 +69,17 @@ class Homes:
         self._turns[path] += 1 / max(1 - parity, _MIN_WEIGHT)
         return path
 
-    def update(self, roster: Roster, now: float) -> None:
-        hosts = [path for path in roster.carriers if path not in roster.impaired] or list(roster.carriers)
-        changed = set(hosts) != set(self._hosts)
-        self._roster, self._hosts, self._now = roster, hosts, now
-        if not hosts:
-            return
+    def update(self, carriers: list[PathView], now: float) -> None:
+        hosts = {view.path: view for view in carriers}
+        changed, self._hosts = hosts.keys() != self._hosts.keys(), hosts
         members = set(self._seen_at)
-        self._seen_at = {path: at for path, at in self._seen_at.items() if now - at < _ABSENCE_SECONDS}
+        self._seen_at = {
+            path: at for path, at in self._seen_at.items() if path in hosts or now - at < _ABSENCE_SECONDS
+        }
         self._seen_at |= dict.fromkeys(hosts, now)
-        if not members.issuperset(hosts) and self._is_light(roster):
+        if not members.issuperset(hosts) and self._is_light():
             self._epoch += 1
-        period = max(_PERIOD_SECONDS, 1.5 * max(path.rate.signals.base_round_trip for path in hosts))
+        period = max(_PERIOD_SECONDS, 1.5 * max(view.round_trip for view in carriers))
         if now - self._period_start >= period:
             self._balance(now - self._period_start)
             self._period_start = now
@@ -82,10 +90,10 @@ class Homes:
         if set(cheapest) != set(self._cheapest):
             self._cheapest, self._turns = cheapest, dict.fromkeys(cheapest, 0.0)
 
-    def _is_light(self, roster: Roster) -> bool:
+    def _is_light(self) -> bool:
         """Whether all bins may choose again at once. A real load would swamp the path that they chose."""
-        load = sum(self._loads.get(path, 0.0) for path in roster.active)
-        return load < _KNEE * min(path.rate.estimate for path in self._hosts)
+        load = sum(self._loads.get(path, 0.0) for path in self._hosts)
+        return load < _KNEE * min(view.rate for view in self._hosts.values())
 
     def _balance(self, elapsed: float) -> None:
         loads: dict[Path, dict[Bin, float]] = {path: {} for path in self._hosts}
@@ -97,15 +105,16 @@ class Homes:
             if idle >= _IDLE_PERIODS:
                 bin.home = None
                 del self._active[bin]
-        for path in self._roster.active:
-            self._loads[path], path.pinned_bytes = path.pinned_bytes / elapsed, 0
+        for path in self._hosts:
+            self._loads[path] = (path.pinned_bytes - self._counted.get(path, 0)) / elapsed
+            self._counted[path] = path.pinned_bytes
             self._queues[path] = (self._queues.get(path, 0.0) * 3 + path.rate.signals.queue) / 4
         for bin, path in self._mate.step({path: self._marginal(path) for path in loads}, loads).items():
             bin.home = path
 
     def _marginal(self, path: Path) -> Marginal:
-        delay = self._roster.delays[path] + self._queues.get(path, 0.0) / 2
-        delay += _LOSS_SECONDS * (path.rate.signals.background_loss + path.stalled_share)
-        delay += _METERED_SECONDS * path.settings.metered
-        rate = path.rate.capacity if path.rate.is_measured(self._now) else path.rate.estimate
+        view = self._hosts[path]
+        delay = view.delay + self._queues.get(path, 0.0) / 2
+        delay += _LOSS_SECONDS * (view.loss + view.stalls) + _METERED_SECONDS * view.settings.metered
+        rate = view.rate if view.measured else max(view.rate, view.proven / FITS)
         return partial(marginal_cost, delay, rate, self._loads.get(path, 0.0))

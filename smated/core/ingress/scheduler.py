@@ -1,0 +1,113 @@
+"""Sends one class's traffic as its plan says, and measures it for the next plan."""
+
+import math
+from collections.abc import Sequence
+
+from smated.core.drops import Drops
+from smated.core.ingress.light import LightService
+from smated.core.ingress.load import LoadMeter
+from smated.core.ingress.pinned import PinnedService
+from smated.core.ingress.queue.classes import ClassQueue
+from smated.core.ingress.queue.codel import Codel
+from smated.core.ingress.resend import Resender
+from smated.core.ingress.rounds import OPEN_SECONDS, Rounds
+from smated.core.ingress.striped import StripedService
+from smated.core.paths.path import Path
+from smated.core.paths.sender import Sender
+from smated.core.plan.model import ClassPlan, Demand, PathView
+from smated.core.plan.protection import plan_class
+
+
+class Scheduler:
+    def __init__(self, queue: ClassQueue, sender: Sender, drops: Drops) -> None:
+        self.queue, self._sender = queue, sender
+        self.plan, self.demand = ClassPlan(), Demand()
+        self.meter, self.rounds, self.resender = LoadMeter(), Rounds(sender), Resender(sender)
+        self.wants_plan = False  # at once, because the load has outgrown this one
+        self.served_at, self.backlogged_since = -math.inf, math.inf
+        self._codel = Codel(drops)
+        self._pinned = PinnedService(queue, sender, self.rounds, self.resender, self._codel)
+        self._striped = StripedService(queue, sender, self.rounds, self.resender, self._codel)
+        self._light = LightService(queue, self._pinned, self._striped)
+        self._pins_all = self._is_balanced = False
+        self._total_rate = 0.0
+
+    @property
+    def is_busy(self) -> bool:
+        """Whether it holds anything, or its plan will change with time alone."""
+        holds = self.queue.size or self.resender.is_busy or self.rounds.deadline < math.inf
+        return bool(holds or self.plan.shedding or self.demand.overflowing)
+
+    @property
+    def unproven(self) -> Sequence[Path]:
+        """The paths that are worth measuring now."""
+        return self.plan.heavy.unproven if self.demand.overloaded and not self._pins_all else ()
+
+    def replan(self, views: Sequence[PathView], pins_all: bool, elapsed: float, now: float) -> None:
+        """`pins_all` keeps heavy bins on their home paths too."""
+        self.demand = demand = self.meter.demand(self.plan.heavy.round_trip, now)
+        if pins_all:  # every path is in use already, so none waits for a backlog to join
+            demand = demand._replace(backlog=1 << 40)
+        self.plan = plan = plan_class(views, self.queue.wanted, demand, self.plan, now)
+        self.rounds.views, self.wants_plan = plan.views, False
+        self._pins_all, self._is_balanced = pins_all, False
+        self._total_rate = sum([plan.views[path].rate for path in plan.light.guards])
+        self.queue.set_allowance(self._total_rate, elapsed)
+        self._codel.tune(plan.heavy.round_trip, plan.heavy.next_delay)
+        self._striped.sparse = (
+            demand.light + demand.heavy
+        ) * OPEN_SECONDS < plan.light.width * plan.light.body
+        self.resender.review(plan, now)
+
+    def serve(self, reserve: int, most: int, now: float) -> int:
+        """Leaves `reserve` bytes of each path's room. Returns how many striped shards left, near `most`."""
+        queue, plan, meter, spent, sent = self.queue, self.plan, self.meter, self._sender.traffic_bytes, 0
+        if not self._is_balanced and (queue.light or self._pins_all):
+            self._is_balanced = True
+            self._pinned.balancer.update([plan.views[path] for path in plan.light.carriers], now)
+        if self.resender.waiting:
+            self.resender.serve(plan, now)
+        unserved = before = queue.size + queue.dropped_bytes
+        if queue.light:
+            self._light.serve(plan.light, self._total_rate, not self._pins_all, now)
+            unserved = queue.size + queue.dropped_bytes
+            meter.light_bytes += before - unserved
+        if queue.heavy:
+            sent = self._serve_heavy(reserve, most, now)
+            meter.heavy_bytes += unserved - queue.size - queue.dropped_bytes
+        if queue.size + queue.dropped_bytes < before:
+            self.served_at = now
+        meter.wire_bytes += self._sender.traffic_bytes - spent
+        self._note_backlog(now)
+        return sent
+
+    def close_rounds(self, now: float) -> None:
+        spent = self._sender.traffic_bytes
+        self.rounds.close(now)
+        self.meter.wire_bytes += self._sender.traffic_bytes - spent
+
+    def forget(self) -> None:
+        """What is in flight is void."""
+        self.rounds.forget()
+        self.resender.forget()
+
+    def _serve_heavy(self, reserve: int, most: int, now: float) -> int:
+        light, heavy = self.plan.light, self.plan.heavy
+        if not self._pins_all:
+            return self._striped.serve(self.queue.heavy, heavy, lambda path: path.room - reserve, most, now)
+        self._pinned.serve_heavy(light._replace(parity=heavy.parity, spares=heavy.spares), reserve, now)
+        return 0
+
+    def _note_backlog(self, now: float) -> None:
+        queue, lane = self.queue, self.plan.heavy
+        if not queue.heavy:
+            if self.backlogged_since < math.inf:
+                self.backlogged_since = math.inf
+                self.meter.note_drained()
+            return
+        self.backlogged_since = min(self.backlogged_since, now)
+        for path in self.plan.views:
+            if path.room <= 0:
+                path.rate.limited_at = now
+        hasty = queue.wanted.protect == "auto"
+        self.wants_plan |= self.meter.note_backlog(queue.size, lane, queue.heavy[0].is_tcp, hasty, now)

@@ -1,0 +1,87 @@
+"""Compares the paths' measurements, has each path judged, and describes it for the plan."""
+
+import math
+from collections.abc import Sequence
+
+from smated.core.paths.path import Path
+from smated.core.paths.signals import SHARD_BYTES
+from smated.core.paths.verdict import Evidence, Verdict
+from smated.core.plan.model import PathView, protected_rate
+from smated.core.wire.header import MASK, STAMPS_PER_SECOND
+
+_LAG_WRAP_SECONDS = (MASK + 1) / STAMPS_PER_SECOND
+_OTHERWISE_FAILED = frozenset({Verdict.COLLAPSED, Verdict.LOSSY, Verdict.LATE})
+
+
+def judge_paths(
+    paths: Sequence[Path], protect: int, shedding: bool, elapsed: float, now: float
+) -> list[PathView]:
+    """`protect` is the number of failures for which a path may be too narrow."""
+    up = [path for path in paths if path.is_up]
+    delays = _delays(up)
+    rates = {path: path.rate.capacity for path in up}
+    shares = _bound_shares(rates, max(protect, 1))
+    quickest = min(delays.values(), default=0.0)
+    views = []
+    for path in paths:
+        rate, signals, delay = path.rate, path.rate.signals, delays.get(path, 0.0)
+        evidence = Evidence(
+            up=path.is_up,
+            silent=path.liveness.silent,
+            flapping=now < path.liveness.held_until,
+            rate=rate.capacity,
+            proven=rate.proven,
+            widest_other=max([each for other, each in rates.items() if other is not path], default=0.0),
+            bound_share=shares.get(path, 1.0),
+            loss=rate.loss.background + path.stalled_share,
+            lateness=delay - quickest,
+            mtu_share=path.mtu.mtu / max(path.mtu.largest, path.mtu.mtu),
+        )
+        path.judge.limit_usual(rate.ceiling)
+        path.judge.weigh(evidence, path.ledger.arrived_bytes, shedding, elapsed)
+        views.append(
+            PathView(
+                path,
+                path.settings,
+                path.judge.verdict,
+                delay,
+                signals.base_round_trip,
+                signals.tolerance(math.inf),
+                evidence.rate,
+                rate.proven,
+                rate.is_measured(now),
+                rate.loss.background,
+                path.stalled_share,
+                path.max_datagram,
+                path.is_stream,
+            )
+        )
+    return views
+
+
+def _bound_shares(rates: dict[Path, float], protect: int) -> dict[Path, float]:
+    """For the paths that set the protected bound, that bound's share of the sum."""
+    sound = [path for path in rates if _OTHERWISE_FAILED.isdisjoint(path.judge.conditions)]
+    ranked = sorted(sound, key=rates.__getitem__, reverse=True)
+    protect = min(protect, len(ranked) - 1)
+    limiting = ranked[protect:]
+    if not protect > 0 or not all(path.rate.knows_limit for path in limiting):
+        return {}
+    values = [rates[path] for path in ranked]
+    return dict.fromkeys(limiting, protected_rate(values, protect) / sum(values))
+
+
+def _delays(paths: Sequence[Path]) -> dict[Path, float]:
+    """One way. Differences of lag between paths are differences of delay."""
+    delays = {path: path.ledger.round_trip / 2 for path in paths}
+    measured = [path for path in paths if path.rate.signals.floor < math.inf]
+    if measured:
+        quickest = min(measured, key=lambda path: path.rate.signals.base_round_trip).rate.signals
+        for path in measured:
+            rate, signals, half = path.rate, path.rate.signals, _LAG_WRAP_SECONDS / 2
+            # The queue that we keep on a busy path is no reason to avoid it, but a longer one is.
+            lag = max(signals.floor, signals.lag - signals.tolerance(rate.estimate))
+            later = (lag - quickest.floor + half) % _LAG_WRAP_SECONDS - half
+            delay = min(max(quickest.base_round_trip / 2 + later, 0.0), path.ledger.round_trip)
+            delays[path] = delay + signals.noise + SHARD_BYTES / rate.capacity
+    return delays

@@ -1,0 +1,128 @@
+"""Lays a lane out: which paths a flow is striped over.
+
+A striped flow feels the delay of its slowest path. So the next path joins only when the backlog would
+take longer to clear without it than it adds in delay, which is when a shard would arrive earlier by it.
+It leaves when the load fits without it. A path whose delay outweighs its rate never joins.
+"""
+
+import math
+
+from smated.core.paths.ledger import REPORT_SECONDS
+from smated.core.paths.path import Path
+from smated.core.paths.verdict import FIT
+from smated.core.plan.model import EQUAL_DELAY_SECONDS, FITS, Demand, Lane, PathView, protected_rate
+from smated.core.wire.header import SEAL_BYTES, parity_overhead
+
+CODING_DELAY_SECONDS = 0.02  # what a path may add for the sake of wider rounds, which cost less
+_FREE_DELAY_SECONDS = 0.01  # what any path may add for the sake of its rate,
+_DELAY_PER_DOUBLING_SECONDS = 0.4  # and one that doubles the rate this much more,
+_FAILED_SHARE = 0.25  # or this share of it if the path has failed
+_FELT_LOSS = 0.004  # a flow feels the round trip of every resend that is likelier than this
+
+
+def light_lane(core: list[PathView], spares: list[PathView], parity: int) -> Lane:
+    """Light bins may have any carrier for a home, but their rounds are as wide as the near paths allow."""
+    carriers, dedicated = _by_role(core, parity)
+    stripe = _near(carriers, [view.delay for view in carriers], parity, dedicated) + dedicated
+    return _lane(stripe, carriers, core, spares, parity)
+
+
+def heavy_lane(
+    core: list[PathView],
+    usable: list[PathView],
+    spares: list[PathView],
+    parity: int,
+    demand: Demand,
+    previous: Lane,
+) -> Lane:
+    """Without parity, `usable` paths may add their rate though they have failed."""
+    carriers, dedicated = _by_role(core, parity)
+    if not parity:
+        carriers += [view for view in usable if view.settings.role != "protection"]
+    delay = {view.path: _felt_delay(view, parity) for view in carriers}
+    carriers.sort(key=lambda view: (view.settings.metered, view not in core, delay[view.path]))
+    chosen = _near(carriers, [delay[view.path] for view in carriers], parity, dedicated)
+    helpful, unproven, next_delay = list(chosen), [], 0.0
+    for view in carriers[len(chosen) :]:
+        added = delay[view.path] - max(delay[each.path] for each in helpful)
+        if not _helps(view, added, helpful + dedicated, parity):
+            unproven += [] if view.measured or view.settings.metered or view not in core else [view.path]
+            continue
+        helpful.append(view)
+        rate, added = _rate(chosen + dedicated, parity), max(added, EQUAL_DELAY_SECONDS)
+        stays = view.path in previous.stripe and demand.light + demand.heavy > FITS * rate
+        if not next_delay and (stays or demand.backlog > rate * added):
+            chosen.append(view)
+        else:
+            next_delay = next_delay or added
+    stripe = chosen + dedicated
+    unmeasured = [view.path for view in stripe if not view.measured and not view.settings.metered]
+    if len(unmeasured) <= parity < len(stripe):  # the widest paths are never filled, so may be any width
+        unproven += unmeasured
+    lane = _lane(stripe, chosen, core if parity else [], spares, parity)
+    # A copy is complete when either half arrives, and a wider round perhaps not until the last shard does.
+    felt = chosen[:1] if parity and lane.width == 1 else chosen
+    round_trip = max(max(2 * delay[view.path], view.round_trip + view.jitter) for view in felt)
+    return lane._replace(round_trip=round_trip, next_delay=next_delay, unproven=tuple(unproven))
+
+
+def _by_role(core: list[PathView], parity: int) -> tuple[list[PathView], list[PathView]]:
+    """Those for data, and those for parity alone. The last paths carry data whatever their role."""
+    carriers = [view for view in core if view.settings.role != "protection"] or list(core)
+    return carriers, [view for view in core if view not in carriers][:parity]
+
+
+def _near(
+    carriers: list[PathView], delays: list[float], parity: int, dedicated: list[PathView]
+) -> list[PathView]:
+    """The first paths, as many as a round needs, and the unmetered ones that are hardly further."""
+    count = max(parity + 1 - len(dedicated), 1)
+    limit = max(delays[:count]) + (CODING_DELAY_SECONDS if parity else EQUAL_DELAY_SECONDS)
+    for view, delay in zip(carriers[count:], delays[count:], strict=True):
+        if delay > limit or view.settings.metered or view.verdict not in FIT:
+            break
+        count += 1
+    return carriers[:count]
+
+
+def _felt_delay(view: PathView, parity: int) -> float:
+    """Loss is felt as the wait for resends: ours without parity, and TCP's own on a stream."""
+    hidden = parity and not view.is_stream
+    resends = 0 if hidden or view.loss < _FELT_LOSS else int(math.log(_FELT_LOSS, view.loss))
+    return view.delay + resends * (view.round_trip + REPORT_SECONDS / 2)
+
+
+def _helps(view: PathView, added: float, others: list[PathView], parity: int) -> bool:
+    own = view.rate if view.measured or view.settings.metered else view.proven
+    gain = protected_rate([*(each.rate for each in others), own], parity) / _rate(others, parity) - 1
+    worth = _DELAY_PER_DOUBLING_SECONDS * (1 if view.verdict in FIT else _FAILED_SHARE)
+    return added <= _FREE_DELAY_SECONDS + gain * worth
+
+
+def _rate(views: list[PathView], parity: int) -> float:
+    return max(protected_rate([view.rate for view in views], min(parity, len(views) - 1)), 1.0)
+
+
+def _lane(
+    stripe: list[PathView],
+    carriers: list[PathView],
+    guards: list[PathView],
+    spares: list[PathView],
+    parity: int,
+) -> Lane:
+    width = max(min(len(stripe) - parity, len(carriers)), 1)
+    max_datagram = min(view.max_datagram for view in (*carriers, *guards, *spares))
+    return Lane(
+        parity,
+        width,
+        _paths(carriers),
+        _paths(stripe),
+        _paths(guards),
+        _paths(spares),
+        body=max_datagram - SEAL_BYTES - (parity_overhead(width) if parity else 0),
+        rate=_rate(stripe, parity),
+    )
+
+
+def _paths(views: list[PathView]) -> tuple[Path, ...]:
+    return tuple([view.path for view in views])
