@@ -25,7 +25,6 @@ _PROOF_LASTS_SECONDS = 30.0
 _FULL = 0.8  # of the pace; late timers and narrow rounds waste the rest
 _OVERRUN = 0.9  # of what was sent; if less arrives, we are the cause of the queue
 _ACCELERATION = 1.7  # of growth, in one loop of feedback
-_CRAWL_REPORTS = 3  # a stall, or a pause at either end, spoils only one or two
 _MAX_GROWTH = 1.5  # in one loop of feedback
 _FIRST_GROWTH = 0.012  # after a queue
 _GROWTH_AFTER_LOSS = 0.002  # meeting that limit again will cost shards, so come up to it slowly
@@ -50,7 +49,6 @@ class RateEstimator:
         self.measured_at = -math.inf  # when the path's limit was last met
         self.drain_until = -math.inf
         self.is_new = True  # nothing but polls has been sent on it
-        self._crawled = 0  # reports in a row that showed under half of what was sent
         self.has_small_buffer = False  # so that loss comes before delay
         self.foreign_queue = 0.0  # what the last drain left; zero unless a rival is suspected
         self._growth = _MAX_GROWTH
@@ -131,7 +129,6 @@ class RateEstimator:
         if signals.queue <= signals.tolerance(self._calm_rate):
             faded = self._calm_rate * math.exp(-step.seconds / _DRAIN_PERIOD_SECONDS)
             self._calm_at, self._calm_rate = now, max(self.capacity, faded)
-        self._crawled = self._crawled + 1 if self._delivered(step) < step.send_rate / 2 else 0
         if not loaded:
             signals.floor += min(signals.queue, _CLOCK_DRIFT * step.seconds)
         if self.foreign_queue:
@@ -173,13 +170,10 @@ class RateEstimator:
         share = max(1 - (self.signals.queue - tolerance / 4) / (2 * self._loop), 0.5)
         target = min(self._holding_pace(span) * share, max(self.estimate, self.capacity))
         self.estimate += (target - self.estimate) * min(2 * step.seconds / _SAMPLE_SECONDS, 1.0)
-        proof = self.signals.recent(_PROOF_SECONDS, 3)
-        full = proof.send_rate > _FULL * self._pace_during(proof) and proof.seconds >= _PROOF_SECONDS
-        if self._crawled >= _CRAWL_REPORTS:
-            self.estimate = min(self.estimate, self._delivered(span))
-            self.proven, self.measured_at = max(self._delivered(span), MIN_RATE), now
-        elif full or proof.first.lag - self.signals.floor > tolerance or now - self._calm_at > _PROOF_SECONDS:
-            self.proven, self.measured_at = max(self._delivered(proof), MIN_RATE), now
+        busy = self.signals.while_queued(_PROOF_SECONDS)
+        if busy and (self._is_overrun(busy) or busy.send_rate > _FULL * self._pace_during(busy)):
+            self.proven, self.measured_at = max(self._delivered(busy), MIN_RATE), now
+            self.estimate = min(self.estimate, self.proven / _FULL)
 
     def _speed_up(self, step: Span, span: Span, tolerance: float) -> None:
         slack = max(1 - self.signals.queue / tolerance, 0.0)

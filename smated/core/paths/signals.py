@@ -14,6 +14,7 @@ _QUEUE_SECONDS = 0.008  # a steady link is kept busy by this much queue
 _MAX_QUEUE_SECONDS = 0.06  # and one that varies gets more, up to what a call can bear
 _NOISE_MARGIN = 2.5
 _NOISE_STEP_SECONDS = 0.002  # noise grows by steps, so that one change of route is not taken for it
+_BUSY_REPORTS = 3  # a stall, or a pause at either end, spoils only one or two
 _SMOOTHING_SECONDS = 0.3
 _LOSS_SHARDS = 200  # loss is averaged over this many shards,
 _LOSS_SECONDS = 3.0  # or this long if they are few,
@@ -123,6 +124,17 @@ class Signals:
             if first.sent_shards <= count and (first.sent_at <= sent_by or first.arrived_at <= arrived_by):
                 break
         return Span(first, last)
+
+    def while_queued(self, longest: float) -> Span | None:
+        """The span in which the queue has stood. The link was busy, so what it delivered is its capacity."""
+        last, level, reports = self._history[-1], self.floor + self.queue / 3, 0
+        for delivery in reversed(self._history):
+            if delivery.lag < level or (
+                reports > _BUSY_REPORTS and last.arrived_at - delivery.arrived_at > longest
+            ):
+                break
+            first, reports = delivery, reports + 1
+        return Span(first, last) if reports > _BUSY_REPORTS else None
 
     def since(self, sent_at: float) -> list[Delivery]:
         """The deliveries of shards that were sent from then on, the newest first."""
