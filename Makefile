@@ -48,6 +48,7 @@ fuzz: $(VENV)/has-extra-test $(VENV)/has-extra-fuzz engine
 
 soak: $(VENV)/has-extra-test $(if $(filter python,$(SMATED_ENGINE)),,engine) iproute2
 	$(BIN)/python -m tests.soak.virtual
+	$(BIN)/python -m tests.core.sim.sickness
 	$(BIN)/python -m tests.soak.real $(ARGS)
 
 engine: $(VENV)/has-engine

@@ -10,12 +10,14 @@ from benchmarks import (
     everyday,
     growth,
     hardships,
+    mixes,
     packets,
     profile,
     report,
     tables,
     targets,
     throughput,
+    video,
     wire,
 )
 from smated.errors import UserError
@@ -29,7 +31,9 @@ SECTIONS = {
     "profile": profile,
     "cut": cut,
     "wire": wire,
+    "video": video,
     "bonding": bonding,
+    "mixes": mixes,
     "growth": growth,
     "tables": tables,
 }

@@ -32,13 +32,15 @@ def _measure_one(contender: Smated) -> Figures:
         }
 
 
-def _counters(network: Network, running: Running) -> Figures:
+def link_bytes(network: Network) -> float:
+    """The IP bytes that the site has sent on all its links."""
     interfaces = json.loads(network.site.run("ip -json -stats link show type veth"))
     sent = [interface["stats64"]["tx"] for interface in interfaces]
-    return {
-        "bytes": sum(each["bytes"] - ETHERNET_HEADER * each["packets"] for each in sent),
-        **running.shards_sent(),
-    }
+    return sum(each["bytes"] - ETHERNET_HEADER * each["packets"] for each in sent)
+
+
+def _counters(network: Network, running: Running) -> Figures:
+    return {"bytes": link_bytes(network), **running.shards_sent()}
 
 
 def table(results: Results) -> str:

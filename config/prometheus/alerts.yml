@@ -43,6 +43,15 @@ groups:
           summary: "Path {{ $labels.path }} of {{ $labels.instance }} is down"
           description: "The other paths carry the traffic. Run 'smated doctor' at the site."
 
+      - alert: SmatedPathUnfit
+        expr: smated_path_verdict{verdict=~"collapsed|narrow|lossy|late"} == 1
+        for: 2m
+        labels:
+          severity: warning
+        annotations:
+          summary: "Path {{ $labels.path }} of {{ $labels.instance }} is {{ $labels.verdict }}"
+          description: "It answers, but does not count for protection. 'smated status' gives the figures."
+
       - alert: SmatedPathFlapping
         expr: increase(smated_path_failures_total[15m]) > 5
         labels:

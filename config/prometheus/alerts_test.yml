@@ -118,3 +118,18 @@ tests:
             exp_annotations:
               summary: "Class voice on site loses packets beyond repair"
               description: "Over 0.1% were lost in 5 minutes. Raise protect at the other end, or add a path."
+
+  - name: a path that has collapsed, beside one that has only slowed
+    interval: 1m
+    input_series:
+      - { series: 'smated_path_verdict{instance="site",path="lte",verdict="collapsed"}', values: 0 1x8 }
+      - { series: 'smated_path_verdict{instance="site",path="dsl",verdict="slowed"}', values: 1x9 }
+    alert_rule_test:
+      - { eval_time: 2m, alertname: SmatedPathUnfit, exp_alerts: [] }
+      - eval_time: 4m
+        alertname: SmatedPathUnfit
+        exp_alerts:
+          - exp_labels: { severity: warning, instance: site, path: lte, verdict: collapsed }
+            exp_annotations:
+              summary: "Path lte of site is collapsed"
+              description: "It answers, but does not count for protection. 'smated status' gives the figures."

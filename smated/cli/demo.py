@@ -12,19 +12,21 @@ from contextlib import ExitStack
 
 from smated.cli.control import Status, ask_status
 from smated.cli.demo_view import Fault, Moment, PathReading, Step, View
+from smated.core.paths.verdict import FIT
 from smated.errors import UserError
 from smated.lab import INNER_HUB, Daemons, Network, Stream
 from smated.lab.conditions import PROFILES
 from smated.lab.daemons import SMATED
 from smated.lab.privileges import ensure_privileges
 
-PACKETS_PER_SECOND = 300
+PACKETS_PER_SECOND = 200
+PACKET_BYTES = 1200  # one flow of these is a video's, and is coded; a call's packets would be copied
 CORRUPTED_SHARE = 0.5
 TICK = 0.5  # seconds
-MOST_EXTRA_TICKS = 6  # that a step may wait for the daemons to notice it
+MOST_EXTRA_TICKS = 16  # that a step may wait for the daemons to notice it
 INTRODUCTION = f"""\
-Two real tunnels each carry {PACKETS_PER_SECOND} packets a second over three links, and suffer
-the same faults. One sends parity (protect = 1) and one does not (protect = 0)."""
+Two real tunnels each carry a video of {PACKETS_PER_SECOND} packets a second over three links,
+and suffer the same faults. One sends parity (protect = 1) and one does not."""
 HEALED = "All three links work again."
 SCRIPT = (
     Step("All three links work.", 4),
@@ -71,9 +73,8 @@ class _Trial:
     def __init__(self, protect: int, cleanup: ExitStack) -> None:
         self.network = cleanup.enter_context(Network(PROFILES))
         self.daemons = cleanup.enter_context(Daemons(self.network, protect=protect))
-        self.stream = Stream(
-            self.network.site, self.network.hub, INNER_HUB, rate=PACKETS_PER_SECOND, linger=1
-        )
+        ends = self.network.site, self.network.hub, INNER_HUB
+        self.stream = Stream(*ends, rate=PACKETS_PER_SECOND, flows=1, sizes=(PACKET_BYTES,), linger=2)
 
     def impose(self, faults: dict[str, Fault]) -> None:
         for name, link in self.network.links.items():
@@ -89,7 +90,7 @@ class _Trial:
     def has_noticed(self, faults: dict[str, Fault]) -> bool:
         """Whether the site uses just the links that work. The next fault must not come sooner."""
         return all(
-            (path["use"] == "active") == (path["name"] not in faults)
+            (path["verdict"] in FIT) == (path["name"] not in faults)
             for path in ask_status(self.daemons.site.socket)["paths"]
             if faults.get(path["name"]) != "corrupt"
         )

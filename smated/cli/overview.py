@@ -8,7 +8,7 @@ from smated.config.faults import plain
 from smated.core.settings import DEFAULT_CLASS
 
 PATH_HEADING = ("PATH", "STATE", "RTT", "QUEUE", "LOSS", "RATE", "MTU", "SENT", "RECEIVED", "ENDPOINT")
-CLASS_HEADING = ("CLASS", "PROTECT", "SENT", "DROPPED", "RECEIVED", "REPAIRED", "LOST")
+CLASS_HEADING = ("CLASS", "PROTECT", "COST", "SENT", "DROPPED", "RECEIVED", "REPAIRED", "LOST")
 WORDS = ("PATH", "STATE", "ENDPOINT", "CLASS", "PROTECT")
 
 
@@ -16,6 +16,7 @@ def overview(status: Status) -> list[str]:
     lines = [f"{label:<10}{text}" for label, text in _summary(status)]
     if status["paths"]:
         lines += ["", *columns(PATH_HEADING, [_path_row(path) for path in status["paths"]], WORDS)]
+        lines += [_judgement(path) for path in status["paths"] if _has_failed(path) or _is_slowed(path)]
     lines += ["", *columns(CLASS_HEADING, [_class_row(each) for each in status["classes"]], WORDS)]
     title = f"{paint(plain(status['device']), BOLD)} ({status['end']}): {_verdict(status)}"
     return [title, *(line and f"  {line}" for line in lines)]
@@ -97,10 +98,25 @@ def _path_state(path: Status) -> str:
         state = paint("down", RED) if path["state"] == "down" else paint("one-way", YELLOW)
     elif path["use"] == "silent":
         state = paint("silent", YELLOW)
+    elif _has_failed(path):
+        state = paint(plain(path["verdict"]), YELLOW)
     else:
         state = paint("standby" if path["use"] == "standby" else "up", GREEN)
     remarks = [path["role"]] * (path["role"] != "working") + ["metered"] * path["metered"]
     return f"{state} ({', '.join(remarks)})" if remarks else state
+
+
+def _has_failed(path: Status) -> bool:
+    """Though it answers. A daemon of the first release gives no verdict."""
+    return path["state"] == "up" and path.get("verdict", "sound") not in ("sound", "slowed", "silent", "down")
+
+
+def _is_slowed(path: Status) -> bool:
+    return path.get("verdict") == "slowed"
+
+
+def _judgement(path: Status) -> str:
+    return paint(plain(f"{path['name']}: {path['reason']}"), YELLOW)
 
 
 def _class_row(traffic: Status) -> list[str]:
@@ -109,6 +125,7 @@ def _class_row(traffic: Status) -> list[str]:
     return [
         plain(traffic["name"]),
         _protection(traffic),
+        f"{traffic['cost']:.2f}" if traffic.get("cost") else "-",
         *(f"{traffic[count]:,}" for count in counts),
         paint(lost, RED) if traffic["packets_lost"] else lost,
     ]
@@ -123,5 +140,5 @@ def _protection(traffic: Status) -> str:
     if traffic["shedding"]:
         text += f": {'heavy flows get less parity' if traffic['automatic'] else 'parity gives way to data'}"
     elif _is_short(traffic):
-        text += ": too few paths"
+        text += ": too few fit paths"
     return paint(text, YELLOW) if _is_short(traffic) else text

@@ -12,6 +12,7 @@ from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Histo
 from prometheus_client.registry import Collector
 
 from smated import __version__
+from smated.core.paths.verdict import Verdict
 from smated.core.snapshot import RESEQUENCING_BUCKETS, ClassSnapshot, Snapshot, Use
 
 CONTENT_TYPE = "text/plain; version=0.0.4; charset=utf-8"
@@ -34,7 +35,7 @@ def _in_bytes(name: str) -> Callable[[Any], float]:
 
 
 def _one_of(name: str, words: Iterable[str]) -> Callable[[Any], dict[str, float]]:
-    return lambda subject: {word: getattr(subject, name) == word for word in words}
+    return lambda subject: {str(word): getattr(subject, name) == word for word in words}
 
 
 OF_TUNNEL = (
@@ -51,6 +52,7 @@ OF_PATH = (
     Family("path_up", "1 while the path works in both directions.", lambda path: path.state == "up"),
     Family("path_state", "1 for the path's state.", _one_of("state", ("down", "init", "up")), "state"),
     Family("path_use", "1 for the use that is made of the path.", _one_of("use", get_args(Use)), "use"),
+    Family("path_verdict", "1 for the verdict on sending by it.", _one_of("verdict", Verdict), "verdict"),
     Family("path_failures_total", "Times that the path went from up to down.", field("failures")),
     Family("path_round_trip_seconds", "Smoothed round-trip time.", field("round_trip")),
     Family("path_queue_delay_seconds", "Sending delay above its floor.", field("queue_delay")),
@@ -74,6 +76,7 @@ OF_CLASS = (
     Family("class_protection_in_force", "Path failures that it survives now.", field("protect_in_force")),
     Family("class_protection_automatic", '1 under protect = "auto".', field("automatic")),
     Family("class_parity_shedding", "1 while parity gives way to data.", field("shedding")),
+    Family("class_cost_ratio", "Bytes on the paths for each byte sent, of late.", field("cost")),
     Family("class_queue_bytes", "Bytes waiting to be sent.", field("queue_bytes")),
     Family("queue_drops_total", "Packets dropped from the queue.", field("queue_drops")),
     Family("ecn_marks_total", "Packets marked as having met congestion.", field("ecn_marks")),

@@ -29,18 +29,18 @@ def test_the_bound_stands_beside_the_sum():
 
 def test_rows():
     assert "dsl up 24 ms 3.0 ms 1.5% 100 Mbit/s 1492 5.1 MB 1 MB 192.0.2.1:7447" in shown()
-    assert "default 1 21 23 25 26 27" in shown()
+    assert "default 1 1.45 21 23 25 26 27" in shown()
     assert "30 replay" in shown() and "stale" not in shown()
 
 
 @pytest.mark.parametrize(
     ("changes", "verdict", "row"),
     [
-        ({}, "protected against 1 path failure", "1 21"),
-        ({"protect_in_force": 0}, "protection below target", "0 of 1: too few paths"),
+        ({}, "protected against 1 path failure", "1 1.45"),
+        ({"protect_in_force": 0}, "protection below target", "0 of 1: too few fit paths"),
         ({"protect_in_force": 0, "shedding": True}, "below target", "0 of 1: parity gives way to data"),
         ({"automatic": True, "shedding": True}, "light flows protected", "1 (auto): heavy flows get less"),
-        ({"protect_in_force": 0, "protect_wanted": 0}, "unprotected", "0 21"),
+        ({"protect_in_force": 0, "protect_wanted": 0}, "unprotected", "0 1.45"),
     ],
 )
 def test_protection(changes, verdict, row):
@@ -53,6 +53,12 @@ def test_a_path_that_is_down_shows_no_stale_measures():
     text = shown(path=replace(PATH, state="down", role="backup", metered=True), up=False)
     assert text.startswith("smate0 (site): down")
     assert "dsl down (backup, metered) - - - - - 5.1 MB" in text
+
+
+def test_a_failed_path_is_named_with_its_reason():
+    reason = "collapsed to 300 kbit/s; not counted for protection"
+    text = shown(path=replace(PATH, verdict="collapsed", reason=reason))
+    assert "dsl collapsed 24 ms" in text and f"dsl: {reason}" in text
 
 
 def test_names_stay_plain_text():

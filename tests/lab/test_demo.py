@@ -42,6 +42,9 @@ def test_without_privileges_it_loses_nothing_where_the_bare_tunnel_does(tmp_path
     assert "\x1b" not in output
     assert min(counts("sent", output)) > 1000
     assert counts("repaired", output)[0] > 0
+    healthy = re.search(r"data\+parity a second: (.*)", output)[1]
+    data, parity = (sum(map(int, each)) for each in zip(*re.findall(r"(\d+)\+(\d+)", healthy), strict=True))
+    assert data > 1.3 * parity > 0  # coded, where copies would be one to one
     protected, bare = counts("lost", output)
     assert protected == 0 < bare
     assert leftovers(tmp_path) == []

@@ -40,6 +40,8 @@ class LossWatch:
         """Start a trial if there is excess loss, and otherwise learn the background."""
         if step.lost > 0 and (span := self._excess(_MIN_EXCESS if loaded else _MIN_UNLOADED_EXCESS)):
             self.trial = Trial(now, span.loss, self._delivered(span), estimate)
+        elif self._has_cleared():
+            self.background = self._signals.loss = 0.0
         elif below_capacity:
             self.background = step.blend_loss(self.background)
         self.background = min(self.background, 1.25 * self._signals.loss)
@@ -67,6 +69,13 @@ class LossWatch:
     def dismiss(self, now: float) -> None:
         """A queue has slowed us down, which also answers for any loss of the shards sent so far."""
         self.trial, self._judged_until = None, now
+
+    def _has_cleared(self) -> bool:
+        """Whether far more shards in a row have arrived than a heavy background would let through."""
+        if self.background < _MIN_UNLOADED_EXCESS / 3:
+            return False
+        span = self._signals.recent(0.0, math.ceil(_TRIAL_LOSSES / self.background))
+        return span.shards * self.background >= _TRIAL_LOSSES and span.lost <= 0
 
     def _excess(self, least: float) -> Span | None:
         """The recent span, if it lost more than the background, a burst and chance explain."""
