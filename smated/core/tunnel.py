@@ -120,21 +120,22 @@ class Tunnel:
                 self.receive(shards, route, now)
         if now >= self._session_due:
             self._tend_session(now)
-        has_keys, conversing = self._keyring.current is not None, now >= conversation.timer.earliest
-        if conversing and conversation.check(has_keys, now):
+        has_keys = self._keyring.current is not None
+        if now >= conversation.timer.earliest and conversation.check(has_keys, now):
             self._session_due = AT_ONCE
             self._ingress.review_timer.at(AT_ONCE)
             conversation.note_packets(0, now)  # what a silent path has stranded leaves by the others
         if now >= self._ingress.review_timer.earliest:
             self._replan(has_keys, now)
         transmit_due = self._ingress.transmit(late, now)
-        if conversing:  # after parity, since a control shard tells the peer that nothing earlier will follow
-            conversation.send_due(has_keys, now)
         frames = self._egress.deliver(now)
         conversation.note_gaps(self._egress.resequencer.deadline < NEVER, now)
         if frames or self._packets or transmit_due < NEVER:
             conversation.note_packets(self._packets + len(frames), now)
             self._packets = 0
+        # After parity, since a control shard tells the peer that nothing earlier will follow.
+        if now >= conversation.timer.earliest:
+            conversation.send_due(has_keys, now)
         if now >= self._tidy_timer.earliest:
             self._tidy(now)
         deadline = min(
@@ -307,8 +308,7 @@ class Tunnel:
                 if control.report and we_went_back(path, control.report):
                     self._leave_association(now)
                     return
-                kind, *_, stamp = HEADER.unpack_from(shard)
-                self._conversation.hear(path, control, kind, stamp, now)
+                self._conversation.hear(path, control, HEADER.unpack_from(shard)[-1], now)
             except Malformed:
                 self._drops[Drop.MALFORMED_CONTROL] += 1
                 continue

@@ -4,9 +4,9 @@ from smated.core.limiter import Events
 from smated.core.paths.path import Path
 from smated.core.paths.polling import URGENT_SECONDS, Needs, Poller
 from smated.core.paths.probing import Prober
-from smated.core.paths.reporting import Reporter
+from smated.core.paths.reporting import HOLD_SECONDS, Reporter
 from smated.core.paths.sender import Sender
-from smated.core.timer import AT_ONCE, EARLIEST_SHARE, Timer
+from smated.core.timer import AT_ONCE, EARLIEST_SHARE, NEVER, Timer
 from smated.core.wire.control import Control, State
 from smated.core.wire.header import Kind
 
@@ -32,21 +32,22 @@ class Channel:
         self.timer.within(self.path.liveness.peer_hold or URGENT_SECONDS, now)
         if self.poller.count_packets(count):
             self.timer.within(*self.poller.schedule(now))
+        if self.path.carried_at == now and self._is_report_due(now):
+            self.wake()
 
     def note_arrival(self, kind: int, now: float) -> None:
         self.reporter.note_arrival(kind, now)
-        self._set_report_timer()
+        if kind == Kind.POLL:
+            self.poller.note_peers_poll(now)
+        self._set_report_timer(now)
 
-    def hear(self, control: Control, kind: int, stamp: int, now: float) -> None:
+    def hear(self, control: Control, stamp: int, now: float) -> None:
         """Take the fields that concern this path alone."""
         path = self.path
         if control.probed:
             self.prober.hear_echo(*control.probed, now)
         if control.report:
-            latest = path.ledger.latest
             path.take_report(control.report, now)
-            if path.ledger.latest is not latest:
-                self.poller.note_answer(in_poll=kind == Kind.POLL)
         if control.state and (self.state_stamp is None or stamp == path.arrivals.stamp):
             self.state_stamp = stamp
             path.liveness.hear(control.state, control.hold, now)
@@ -56,11 +57,7 @@ class Channel:
         """The kind of control shard to send now, if any."""
         if self.owes_poll or self._state_sent is not self.path.liveness.state:
             return Kind.POLL
-        reporting = (
-            self.owes_report
-            or self.owes_receipt
-            or now >= self.path.arrivals.reported_at + EARLIEST_SHARE * self.reporter.interval
-        )
+        reporting = self.owes_report or self.owes_receipt or self._is_report_due(now)
         interval, since = self.poller.schedule(now)
         if now >= since + (_MERGE_SHARE if reporting else EARLIEST_SHARE) * interval:
             return Kind.POLL
@@ -86,9 +83,20 @@ class Channel:
         path = self.path
         self.timer.at(path.liveness.next_deadline(path, now))
         self.timer.within(*self.poller.schedule(now))
-        self._set_report_timer()
+        self._set_report_timer(now)
 
-    def _set_report_timer(self) -> None:
-        arrivals = self.path.arrivals
-        if arrivals.unreported:
-            self.timer.within(self.reporter.interval, arrivals.reported_at)
+    def _is_report_due(self, now: float) -> bool:
+        interval = self.reporter.interval
+        waits = self._expects_company(interval, now) and self.path.carried_at != now
+        return now >= self.path.arrivals.reported_at + (interval if waits else EARLIEST_SHARE * interval)
+
+    def _set_report_timer(self, now: float) -> None:
+        interval, reported_at = self.reporter.interval, self.path.arrivals.reported_at
+        if self._expects_company(interval, now):
+            self.timer.at(reported_at + interval)
+        elif interval < NEVER:
+            self.timer.within(interval, reported_at)
+
+    def _expects_company(self, interval: float, now: float) -> bool:
+        """A held report leaves with data if it can, so that the peer wakes once for both."""
+        return interval == HOLD_SECONDS and now - self.path.carried_at < HOLD_SECONDS

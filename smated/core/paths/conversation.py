@@ -113,10 +113,10 @@ class Conversation:
         self._wake(channel)
         return True
 
-    def hear(self, path: Path, control: Control, kind: int, stamp: int, now: float) -> None:
+    def hear(self, path: Path, control: Control, stamp: int, now: float) -> None:
         channel = self._channel(path)
         self.timer.at(AT_ONCE)
-        channel.hear(control, kind, stamp, now)
+        channel.hear(control, stamp, now)
         if control.down:
             self._hear_of_failures(control.down, stamp, now)
         if control.receipt and self._exchange.take_receipt(*control.receipt):

@@ -43,7 +43,7 @@ class Poller:
         self._path, self._needs = path, needs
         self.attached_at = -math.inf
         self._polled_at = self._asked_at = -math.inf
-        self._follows_site = False  # the latest answer came in a poll of the site's
+        self._site_polled_at = -math.inf  # known at the hub only
         self._packets = 0  # that the tunnel has carried since this path was last asked
 
     def count_packets(self, count: int) -> bool:
@@ -54,12 +54,11 @@ class Poller:
 
     def note_poll(self, now: float) -> None:
         self._polled_at = self._asked_at = now
-        self._packets, self._follows_site = 0, False
+        self._packets = 0
 
-    def note_answer(self, in_poll: bool) -> None:
-        self._follows_site = in_poll and not self._needs.is_site
-        if self._follows_site:
-            self._packets = 0
+    def note_peers_poll(self, now: float) -> None:
+        if not self._needs.is_site:
+            self._site_polled_at, self._packets = now, 0
 
     def schedule(self, now: float) -> Schedule:
         path = self._path
@@ -77,9 +76,8 @@ class Poller:
         if path.mtu.is_probing:  # only a later shard's arrival shows that the probe is lost
             return _BUSY_SECONDS, self._asked_at
         interval = _DORMANT_SECONDS if path.is_dormant(now) else self._interval_for_traffic()
-        if self._follows_site:
-            return interval, max(self._asked_at, path.ledger.answered_at + _HUB_DEFERS * interval)
-        return interval, self._asked_at
+        led_at = min(self._site_polled_at, path.ledger.answered_at)
+        return interval, max(self._asked_at, led_at + _HUB_DEFERS * interval)
 
     @property
     def _is_busy(self) -> bool:

@@ -12,7 +12,7 @@ from smated.core.paths.path import Path
 from smated.core.wire.header import MAX_DATAGRAM_BYTES, Kind
 
 # Twice this is within the time that liveness allows, so a path is down no later for held reports.
-HOLD_SECONDS = 0.08
+HOLD_SECONDS = 0.085
 _LIGHT_BYTES = 2 * MAX_DATAGRAM_BYTES  # the most that is held, as in RFC 9293, section 3.8.6.3
 _QUICK_SECONDS = 0.012  # between reports that tell of a gap, or of many shards
 _MANY_SHARDS = 8

@@ -1,0 +1,165 @@
+"""Control traffic and wake-ups follow the load, and failures are still seen in time."""
+
+import itertools
+
+import pytest
+
+from smated.core.tunnel import Tunnel
+from smated.core.wire.control import Control
+from smated.core.wire.description import Description
+from tests.core.sim import Link, Pair, Stream, call
+
+DELAYS_MS = (10, 20, 30)
+
+
+class Counted(Tunnel):
+    """Counts its turns."""
+
+    turns = 0
+
+    def poll(self, now):
+        self.turns += 1
+        return super().poll(now)
+
+
+def three_links(**options):
+    options = {"cores": {"site": Counted, "hub": Counted}, "settle": 12, **options}
+    return Pair([Link(20, delay, jitter_ms=2) for delay in DELAYS_MS], **options)
+
+
+def trickle(end):
+    return Stream(end, pps=1, flows=1, sizes=(88,))
+
+
+def per_second(pair, read, seconds):
+    before = read()
+    pair.run(seconds)
+    return (read() - before) / seconds
+
+
+def megabytes_a_day_on_each_link(pair, seconds):
+    return per_second(pair, lambda: sum(link.offered for link in pair.links), seconds) / 3 * 86400 / 1e6
+
+
+def paths(pair):
+    return [path for end in (pair.site, pair.hub) for path in end.status.paths]
+
+
+def control_shards(pair):
+    return sum(path.shards_sent["control"] for path in paths(pair))
+
+
+def seconds_until(pair, reached, most=5.0):
+    start = pair.clock.now
+    while not reached():
+        assert pair.clock.now - start < most
+        pair.run(0.005)
+    return pair.clock.now - start
+
+
+def test_an_idle_tunnel_costs_little_and_seldom_wakes():
+    pair = three_links()
+    assert megabytes_a_day_on_each_link(pair, 300) < 8
+    assert per_second(pair, lambda: pair.site.core.turns + pair.hub.core.turns, 60) < 4
+    assert [(path.state, path.failures) for path in paths(pair)] == [("up", 0)] * 6
+
+
+def test_a_hub_without_a_site_never_wakes():
+    pair = Pair([Link(cut=True)], cores={"hub": Counted}, settle=10)
+    assert per_second(pair, lambda: pair.hub.core.turns, 60) == 0
+
+
+@pytest.mark.parametrize("protect", [0, 1])
+@pytest.mark.parametrize("sender", ["site", "hub"])
+def test_a_trickle_costs_little_more_than_its_packets(sender, protect):
+    pair = three_links(protect=protect)
+    stream = trickle(getattr(pair, sender))
+    assert megabytes_a_day_on_each_link(pair, 60) < 27
+    assert per_second(pair, lambda: pair.site.core.turns + pair.hub.core.turns, 20) < 16
+    assert stream.stop().faults == {}
+
+
+def test_a_tunnel_falls_quiet_again_after_a_load():
+    pair = three_links()
+    stream = Stream(pair.hub, pps=300)
+    pair.run(1)
+    stream.stop(drain=1)
+    assert megabytes_a_day_on_each_link(pair, 30) < 8
+
+
+def test_a_call_needs_few_reports_and_most_leave_with_its_data():
+    pair = three_links()
+    call(pair.site)
+    pair.run(0.007)
+    call(pair.hub)
+    pair.run(1)
+    assert per_second(pair, lambda: control_shards(pair), 4) < 80  # beside 200 of data and parity
+    assert per_second(pair, lambda: pair.site.core.turns + pair.hub.core.turns, 2) < 480
+
+
+@pytest.mark.parametrize("settings", [{}, {"metered": True}], ids=["plain", "metered"])
+def test_the_site_keeps_every_nat_mapping_open(settings):
+    pair = Pair([Link(), Link()], paths={1: settings}, settle=5)
+    times = [pair.clock.now]
+    pair.links[1].up.tap = lambda _: times.append(pair.clock.now)
+    pair.run(200)
+    assert max(b - a for a, b in itertools.pairwise([*times, pair.clock.now])) < 10.1
+
+
+@pytest.mark.parametrize("lane", ["up", "down"])
+def test_both_ends_see_an_idle_path_fail_and_return(lane):
+    pair = three_links()
+    getattr(pair.links[1], lane).cut = True
+    assert seconds_until(pair, lambda: pair.site.path(1).state != "up" != pair.hub.path(1).state) < 3
+    getattr(pair.links[1], lane).cut = False
+    assert seconds_until(pair, lambda: pair.site.path(1).state == "up" == pair.hub.path(1).state) < 0.5
+
+
+def test_the_hub_notices_by_itself_that_an_idle_site_has_gone():
+    pair = three_links()
+    pair.site.freeze(60)
+    assert seconds_until(pair, lambda: not pair.hub.status.up) < 4.5
+
+
+@pytest.mark.parametrize("phase", [0.0, 0.03, 0.06])
+@pytest.mark.parametrize("lane", ["up", "down"])
+def test_held_reports_do_not_delay_the_verdict_on_a_calls_path(lane, phase):
+    pair = three_links(protect=1, settle=2)
+    stream = call(pair.site)
+    pair.run(1 + phase)
+    getattr(pair.links[0], lane).cut = True
+    assert seconds_until(pair, lambda: pair.site.path(0).state != "up") < 0.31
+    assert stream.stop().faults == {}
+
+
+def test_a_call_without_parity_leaves_a_cut_path_at_once():
+    pair = three_links(protect=0, settle=2)
+    stream = call(pair.site)
+    pair.run(1)
+    pair.outage(0, rest=0)
+    assert 0 < stream.stop().lost <= 6
+
+
+@pytest.mark.parametrize("delay_ms", [10, 150])
+def test_a_few_lost_reports_are_not_taken_for_a_failure(delay_ms):
+    pair = Pair([Link(delay_ms=delay_ms), Link(delay_ms=delay_ms)], protect=1, settle=4)
+    call(pair.site)
+    pair.links[0].set(loss=0.03)
+    pair.run(12)
+    assert [path.failures for path in paths(pair)] == [0] * 4
+
+
+@pytest.mark.parametrize("old", ["site", "hub"])
+def test_reports_to_a_released_peer_are_never_held(old, released_core):
+    pair = three_links(protect=1, cores={old: released_core}, settle=2)
+    stream, sender = call(getattr(pair, old)), getattr(pair, old)
+    for _ in range(200):
+        pair.run(0.01)
+        assert [path.use for path in sender.status.paths] == ["active"] * 3
+    assert stream.stop().faults == {}
+
+
+def test_a_hold_and_abilities_cross_the_wire():
+    assert Control.decode(Control(hold=0.085).encode()).hold == 0.085
+    later = Description(abilities=frozenset({"held_reports", "of a later release"}))
+    assert Description.decode(later.encode()).abilities == {"held_reports"}
