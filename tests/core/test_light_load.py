@@ -94,7 +94,14 @@ def test_a_call_needs_few_reports_and_most_leave_with_its_data():
     call(pair.hub)
     pair.run(1)
     assert per_second(pair, lambda: control_shards(pair), 4) < 80  # beside 200 of data and parity
-    assert per_second(pair, lambda: pair.site.core.turns + pair.hub.core.turns, 2) < 480
+    assert per_second(pair, lambda: pair.site.core.turns + pair.hub.core.turns, 2) < 350
+
+
+def test_an_end_that_only_listens_to_a_call_leaves_the_asking_to_the_other():
+    pair = three_links(settle=3)
+    call(pair.hub)
+    pair.run(1)
+    assert per_second(pair, lambda: control_shards(pair), 3) < 80
 
 
 @pytest.mark.parametrize("settings", [{}, {"metered": True}], ids=["plain", "metered"])
@@ -129,6 +136,7 @@ def test_held_reports_do_not_delay_the_verdict_on_a_calls_path(lane, phase):
     pair.run(1 + phase)
     getattr(pair.links[0], lane).cut = True
     assert seconds_until(pair, lambda: pair.site.path(0).state != "up") < 0.31
+    assert seconds_until(pair, lambda: pair.hub.path(0).state != "up") < 0.05
     assert stream.stop().faults == {}
 
 

@@ -17,8 +17,8 @@ class Channel:
     def __init__(self, path: Path, needs: Needs, sender: Sender, events: Events) -> None:
         self.path = path
         self.timer = Timer()
-        self.poller = Poller(path, needs)
         self.reporter = Reporter(path)
+        self.poller = Poller(path, needs, self.reporter)
         self.prober = Prober(path, sender, events)
         self.owes_poll = self.owes_report = self.owes_receipt = False
         self.state_stamp: int | None = None  # of the shard in which the peer last told its state

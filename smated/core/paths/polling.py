@@ -9,6 +9,7 @@ import math
 from dataclasses import dataclass
 
 from smated.core.paths.path import Path
+from smated.core.paths.reporting import Reporter
 
 # Seconds between polls
 URGENT_SECONDS = 0.025  # an answer is overdue, or a load has paused
@@ -20,6 +21,7 @@ _DORMANT_SECONDS = 10.0  # half of the shortest life that NATs commonly give a U
 
 _PACKETS_PER_POLL = 4  # so that a call is enough for _BUSY_SECONDS, and a trickle adds no polls
 _HUB_DEFERS = 0.5  # of the interval: the site's next poll may be that late before the hub sends its own
+_MOST_SKIPPED = 3  # polls in a row, since our reports stay in flight until something acknowledges them
 _PAUSE_SECONDS = 0.2  # a path that has carried nothing for longer is without traffic
 _QUICK_REVIVAL_SECONDS = 10.0  # after a failure or a new socket
 _DORMANT_QUICK_REVIVAL_SECONDS = 2.0
@@ -39,8 +41,8 @@ class Needs:
 
 
 class Poller:
-    def __init__(self, path: Path, needs: Needs) -> None:
-        self._path, self._needs = path, needs
+    def __init__(self, path: Path, needs: Needs, reporter: Reporter) -> None:
+        self._path, self._needs, self._reporter = path, needs, reporter
         self.attached_at = -math.inf
         self._polled_at = self._asked_at = -math.inf
         self._site_polled_at = -math.inf  # known at the hub only
@@ -76,8 +78,15 @@ class Poller:
         if path.mtu.is_probing:  # only a later shard's arrival shows that the probe is lost
             return _BUSY_SECONDS, self._asked_at
         interval = _DORMANT_SECONDS if path.is_dormant(now) else self._interval_for_traffic()
-        led_at = min(self._site_polled_at, path.ledger.answered_at)
-        return interval, max(self._asked_at, led_at + _HUB_DEFERS * interval)
+        return interval, max(self._asked_at, self._left_to_peer_until(interval))
+
+    def _left_to_peer_until(self, interval: float) -> float:
+        """While the peer is asking it sees any failure, and tells us. Our interval begins when it stops."""
+        path = self._path
+        until = min(self._site_polled_at, path.ledger.answered_at) + _HUB_DEFERS * interval
+        if self._reporter.is_holding:  # beside a real load, our own direction must be measured too
+            until = max(until, min(path.arrivals.carried_at, self._asked_at + _MOST_SKIPPED * interval))
+        return until
 
     @property
     def _is_busy(self) -> bool:

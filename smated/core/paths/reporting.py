@@ -23,7 +23,7 @@ _LOSS_MEMORY_SECONDS = 10.0  # where reports get lost, few of them would look li
 class Reporter:
     def __init__(self, path: Path) -> None:
         self._path = path
-        self._is_holding = False  # as the last report announced
+        self.is_holding = False  # as the last report announced
         self._is_asked = False  # something has come since then that must not wait
         self._prompt_until = -math.inf
         self._bytes_received = path.tally.bytes_received  # at the last report
@@ -43,7 +43,7 @@ class Reporter:
             return math.inf
         if arrivals.has_gaps_to_report:
             return _QUICK_SECONDS
-        if self._is_holding and not self._is_asked and self._unreported_bytes < _LIGHT_BYTES:
+        if self.is_holding and not self._is_asked and self._unreported_bytes < _LIGHT_BYTES:
             return HOLD_SECONDS
         return _QUICK_SECONDS if arrivals.unreported >= _MANY_SHARDS else REPORT_SECONDS
 
@@ -59,8 +59,8 @@ class Reporter:
         if tally.shards_lost > self._shards_lost:
             self._stay_prompt(now + _LOSS_MEMORY_SECONDS)
         self._bytes_received, self._shards_lost = tally.bytes_received, tally.shards_lost
-        self._is_holding, self._is_asked = may_hold and now >= self._prompt_until, False
-        return HOLD_SECONDS if self._is_holding else 0.0
+        self.is_holding, self._is_asked = may_hold and now >= self._prompt_until, False
+        return HOLD_SECONDS if self.is_holding else 0.0
 
     @property
     def _unreported_bytes(self) -> int:
