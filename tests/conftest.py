@@ -1,5 +1,6 @@
 """What some tests need of the machine. Without it they skip, saying why; with CI=true they fail."""
 
+import asyncio
 import fcntl
 import hashlib
 import importlib
@@ -11,8 +12,10 @@ import sys
 from pathlib import Path
 
 import pytest
+import uvloop
 
 RELEASE = "7062c4c"
+LOOP_PATIENCE = 120
 DEBIAN_SUITE = "bookworm"
 DEBIAN_PACKAGES = "ca-certificates,dbus,iperf3,iproute2,iputils-ping,nftables,python3,python3-venv,systemd"
 
@@ -34,6 +37,22 @@ def pytest_runtest_setup(item):
         require(engine.returncode == 0, "needs a running Docker engine")
     for marker in item.iter_markers("programs"):
         require_programs(*marker.args)
+
+
+def pytest_asyncio_loop_factories(config, item):
+    """The loop that the daemon uses."""
+    return {"uvloop": uvloop.new_event_loop}
+
+
+@pytest.fixture
+async def watched_loop():
+    """Fails a test that hangs, or in which anything reaches the loop's handler, as would stop the daemon."""
+    loop, complaints = asyncio.get_running_loop(), []
+    loop.set_exception_handler(lambda _, context: complaints.append(context))
+    alarm = loop.call_later(LOOP_PATIENCE, lambda: [task.cancel() for task in asyncio.all_tasks()])
+    yield
+    alarm.cancel()
+    assert not complaints
 
 
 def require(met, reason):

@@ -1,7 +1,6 @@
 """The monitor's two sockets, on the loop that the daemon uses."""
 
 import asyncio
-import functools
 import json
 import os
 import socket
@@ -11,27 +10,16 @@ from contextlib import asynccontextmanager
 from types import SimpleNamespace
 
 import pytest
-import uvloop
 
 from smated.config.model import Endpoint
 from smated.errors import UserError
 from smated.monitor import Monitor, metrics, server
 from tests.monitor.samples import SNAPSHOT
 
+pytestmark = pytest.mark.usefixtures("watched_loop")
+
 PATIENCE = 30
 SCRAPE = b"GET /metrics HTTP/1.1\r\nHost: router\r\n\r\n"
-
-
-def on_a_loop(test):
-    """Also fails the test if anything reaches the loop's handler, which the daemon would log."""
-
-    async def watched(**fixtures):
-        complaints = []
-        asyncio.get_running_loop().set_exception_handler(lambda _, context: complaints.append(context))
-        await asyncio.wait_for(test(**fixtures), PATIENCE)
-        assert not complaints
-
-    return functools.wraps(test)(lambda **fixtures: uvloop.run(watched(**fixtures)))
 
 
 @pytest.fixture
@@ -72,7 +60,6 @@ async def ask_status(config):
     return json.loads(await exchange(asyncio.open_unix_connection(config.socket), b"status\n"))
 
 
-@on_a_loop
 async def test_it_serves_status_and_metrics_and_leaves_nothing(config):
     async with serving(config):
         status = await ask_status(config)
@@ -86,7 +73,6 @@ async def test_it_serves_status_and_metrics_and_leaves_nothing(config):
 
 
 @pytest.mark.parametrize("umask", [0, 0o077])
-@on_a_loop
 async def test_only_its_user_and_group_can_reach_the_socket(config, umask):
     before = os.umask(umask)
     try:
@@ -97,7 +83,6 @@ async def test_only_its_user_and_group_can_reach_the_socket(config, umask):
     assert modes == [0o660, 0o750]
 
 
-@on_a_loop
 async def test_a_socket_left_by_a_crash_is_replaced(config):
     config.socket.parent.mkdir(parents=True)
     with socket.socket(socket.AF_UNIX) as crashed:
@@ -106,7 +91,6 @@ async def test_a_socket_left_by_a_crash_is_replaced(config):
         assert (await ask_status(config))["up"]
 
 
-@on_a_loop
 async def test_a_second_daemon_is_refused_and_the_first_keeps_its_socket(config):
     async with serving(config):
         with pytest.raises(UserError, match="another daemon is running"):
@@ -114,7 +98,6 @@ async def test_a_second_daemon_is_refused_and_the_first_keeps_its_socket(config)
         assert (await ask_status(config))["up"]
 
 
-@on_a_loop
 async def test_a_file_in_the_sockets_place_is_kept(config):
     config.socket.parent.mkdir(parents=True)
     config.socket.write_text("precious")
@@ -123,7 +106,6 @@ async def test_a_file_in_the_sockets_place_is_kept(config):
     assert config.socket.read_text() == "precious"
 
 
-@on_a_loop
 async def test_a_port_in_use_is_explained_once_and_served_when_it_is_free(config, caplog, monkeypatch):
     monkeypatch.setattr(server, "RETRY_SECONDS", 0.01)
     caplog.set_level("INFO")
@@ -140,7 +122,6 @@ async def test_a_port_in_use_is_explained_once_and_served_when_it_is_free(config
         await connect(config)
 
 
-@on_a_loop
 async def test_the_web_has_the_same_status_and_a_page_under_a_policy(config):
     async def get(line):
         return (await exchange(connect(config), line + b" HTTP/1.1\r\n\r\n")).partition(b"\r\n\r\n")[::2]
@@ -163,13 +144,11 @@ async def test_the_web_has_the_same_status_and_a_page_under_a_policy(config):
     ],
     ids=["elsewhere", "outside the page", "post", "endless"],
 )
-@on_a_loop
 async def test_other_requests_get_no_metrics(config, request_, answer):
     async with serving(config):
         assert (await exchange(connect(config), request_))[:12] == answer
 
 
-@on_a_loop
 async def test_idle_and_vanishing_clients_do_not_lock_a_scrape_out(config):
     async with serving(config):
         idlers = [await connect(config) for _ in range(server.MAX_CLIENTS)]
@@ -183,7 +162,6 @@ async def test_idle_and_vanishing_clients_do_not_lock_a_scrape_out(config):
         writer.close()
 
 
-@on_a_loop
 async def test_the_loop_takes_the_snapshot_and_runs_on_while_it_is_formatted(config, monkeypatch):
     loop, takers = asyncio.get_running_loop(), []
 
