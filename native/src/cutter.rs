@@ -3,8 +3,8 @@
 use pyo3::exceptions::PyValueError;
 use pyo3::prelude::*;
 
-use crate::backlog::Backlog;
 use crate::batch::{Batch, Packer};
+use crate::frame_queue::FrameQueue;
 use crate::wire::{PieceHeader, LAST, PIECE_BYTES};
 
 /// Bytes, and frames that ended.
@@ -32,13 +32,13 @@ impl Cutter {
         self.bodies.count()
     }
 
-    fn pour(&mut self, backlog: &mut Backlog, label: u32, most_bytes: f64, most_bodies: usize) -> Taken {
+    fn pour(&mut self, queue: &mut FrameQueue, label: u32, most_bytes: f64, most_bodies: usize) -> Taken {
         let mut taken = (0, 0);
         while let Some(left) =
-            left_of(backlog).filter(|_| (taken.0 as f64) < most_bytes && self.count() < most_bodies)
+            left_of(queue).filter(|_| (taken.0 as f64) < most_bytes && self.count() < most_bodies)
         {
             if left + PIECE_BYTES <= self.room() {
-                self.cut(backlog, label, left, &mut taken);
+                self.cut(queue, label, left, &mut taken);
                 continue;
             }
             self.bodies
@@ -46,28 +46,28 @@ impl Cutter {
                 .reserve((most_bodies - self.count()).min(left / (self.size - PIECE_BYTES) + 2) * self.size);
             if self.room() < self.size {
                 match self.room() {
-                    room if room > PIECE_BYTES => self.cut(backlog, label, room - PIECE_BYTES, &mut taken),
+                    room if room > PIECE_BYTES => self.cut(queue, label, room - PIECE_BYTES, &mut taken),
                     room => self.bodies.data.extend_from_slice(&[0; PIECE_BYTES][..room]),
                 }
                 self.close();
             }
             let stride = self.size - PIECE_BYTES;
-            while left_of(backlog) > Some(stride) && self.count() < most_bodies {
-                self.cut(backlog, label, stride, &mut taken);
+            while left_of(queue) > Some(stride) && self.count() < most_bodies {
+                self.cut(queue, label, stride, &mut taken);
                 self.close();
             }
         }
         taken
     }
 
-    fn place(&mut self, backlog: &mut Backlog, label: u32, most_bytes: f64) -> Taken {
+    fn place(&mut self, queue: &mut FrameQueue, label: u32, most_bytes: f64) -> Taken {
         let mut taken = (0, 0);
-        while let Some(left) = left_of(backlog).filter(|_| (taken.0 as f64) < most_bytes) {
+        while let Some(left) = left_of(queue).filter(|_| (taken.0 as f64) < most_bytes) {
             if left + PIECE_BYTES > self.room() {
                 self.close();
             }
             let pieces = left.div_ceil(self.size - PIECE_BYTES).max(1);
-            self.cut(backlog, label, left.div_ceil(pieces), &mut taken);
+            self.cut(queue, label, left.div_ceil(pieces), &mut taken);
             if pieces > 1 {
                 self.close();
             }
@@ -93,23 +93,23 @@ impl Cutter {
     }
 
     /// Moves the next `length` bytes of the first frame, which has as many, into the open body.
-    fn cut(&mut self, backlog: &mut Backlog, label: u32, length: usize, taken: &mut Taken) {
-        let (frame, number, offset) = (&backlog.frames[0].1, backlog.number, backlog.offset);
+    fn cut(&mut self, queue: &mut FrameQueue, label: u32, length: usize, taken: &mut Taken) {
+        let (frame, number, offset) = (&queue.frames[0].1, queue.number, queue.offset);
         let is_last = offset + length == frame.len();
         self.bodies.data.reserve(PIECE_BYTES + length);
         PieceHeader { label: if is_last { label | LAST } else { label }, number, offset, length }
             .write(&mut self.bodies.data);
         self.bodies.data.extend_from_slice(&frame[offset..offset + length]);
-        backlog.offset += length;
+        queue.offset += length;
         if is_last {
-            backlog.frames.pop_front();
-            (backlog.offset, backlog.number) = (0, number.wrapping_add(1));
+            queue.frames.pop_front();
+            (queue.offset, queue.number) = (0, number.wrapping_add(1));
         }
         *taken = (taken.0 + length, taken.1 + usize::from(is_last));
     }
 }
 
 /// The bytes of the first frame that are still to leave.
-fn left_of(backlog: &Backlog) -> Option<usize> {
-    backlog.frames.front().map(|(_, frame)| frame.len() - backlog.offset)
+fn left_of(queue: &FrameQueue) -> Option<usize> {
+    queue.frames.front().map(|(_, frame)| frame.len() - queue.offset)
 }

@@ -1,7 +1,6 @@
 //! The compiled engine. Each name here is the twin of one in `smated.core.engine` or `smated.linux.engine`,
 //! whose docstrings are the specification. The twins give the same bytes and counts.
 
-mod backlog;
 mod batch;
 mod cipher;
 mod code;
@@ -9,6 +8,7 @@ mod cutter;
 mod drops;
 mod field;
 mod flows;
+mod frame_queue;
 mod inbox;
 mod outbox;
 mod parity;
@@ -25,11 +25,11 @@ const INTERFACE: u32 = 1;
 mod smated_native {
     #[pymodule_export]
     use crate::{
-        backlog::Backlog,
         batch::{runs, size_of, Batch},
         cipher::Cipher,
         cutter::Cutter,
         flows::{FlowTable, SourceRanges},
+        frame_queue::FrameQueue,
         inbox::Inbox,
         outbox::send_datagrams,
         parity::build_parity,

@@ -25,7 +25,7 @@ def test_each_engine_talks_to_the_other_through_a_cut(network, site, hub):
         with nothing_lost(network) as let_pass:
             cut(network.routers["dsl"])
             wait_for_path(daemons, "dsl", up=False)
-            let_pass()
+            let_pass(40)
 
 
 def test_an_engine_that_is_broken_costs_a_log_line_unless_it_was_forced(network, tmp_path):

@@ -55,25 +55,25 @@ def mistreat(items, chance, share=0.05):
 
 def cut(chance, count):
     """Bodies, by any plan that the sending half might have."""
-    backlogs, bodies = {chance.randrange(3 * BINS): engines().Backlog() for _ in range(4)}, []
+    queues, bodies = {chance.randrange(3 * BINS): engines().FrameQueue() for _ in range(4)}, []
     while len(bodies) < count:
         cutter, now = (
             engines().Cutter(chance.choice([13, 500, 1401] if not bodies else [500, 1401])),
             len(bodies),
         )
-        for tag, backlog in chance.choices(list(backlogs.items()), k=4):
-            backlog.add([any_frame(chance) for _ in range(chance.randrange(3))], now)
-            if backlog.__len__() and chance.random() < 0.2:
-                chance.choice([backlog.discard, backlog.mark])()
+        for tag, queue in chance.choices(list(queues.items()), k=4):
+            queue.add([any_frame(chance) for _ in range(chance.randrange(3))], now)
+            if queue.__len__() and chance.random() < 0.2:
+                chance.choice([queue.discard, queue.mark])()
             label, most = tag | chance.choice([0, ONE_PATH, RESENDABLE]), chance.uniform(0, 30_000)
             if chance.random() < 0.5:
-                cutter.pour(backlog, label, most, cutter.count + chance.randrange(40))
+                cutter.pour(queue, label, most, cutter.count + chance.randrange(40))
             else:
-                cutter.place(backlog, label, most / 100 if cutter.size < 100 else most)
-            backlog.waited(now + backlog.offset)
+                cutter.place(queue, label, most / 100 if cutter.size < 100 else most)
+            queue.waited(now + queue.offset)
         bodies += cutter.finish()
-    for backlog in backlogs.values():
-        backlog.restart()
+    for queue in queues.values():
+        queue.restart()
     return bodies
 
 

@@ -1,4 +1,4 @@
-"""Each target takes arbitrary bytes, and raises only if smated has a fault."""
+"""Each target takes arbitrary bytes, and raises only if smated has a fault or its engines disagree."""
 
 import contextlib
 import functools
@@ -12,7 +12,6 @@ from pathlib import Path
 from smated.config import load
 from smated.core.drops import Drop, Malformed
 from smated.core.egress.gaps import horizons
-from smated.core.engine import Repairer, Resequencer
 from smated.core.ingress.queue.classes import Queue
 from smated.core.ingress.queue.classify import Classifier
 from smated.core.paths.path import Path as TunnelPath
@@ -28,6 +27,7 @@ from smated.errors import UserError
 from tests.core.sim import KEY, Link, Pair, Stream
 from tests.core.sim.frames import frame as make_frame
 from tests.core.sim.network import Route
+from tests.engine.twins import batch, drops, engines
 
 RULE = TrafficClass("rule", 2, (46,), (17,), ((1, 9),), (ip_network("10.0.0.0/8"), ip_network("fd00::/8")))
 DESCRIPTION = Description(
@@ -82,30 +82,53 @@ def description(data):
         assert Description.decode(decoded.encode()) == decoded
 
 
+def shards(data):
+    """Datagrams as they are, and then sealed under counters that the data chooses. On both engines."""
+    cipher, window, parts = engines().Cipher(KEY), engines().Window(), data.split(SEPARATOR)
+    for _, run in engines().runs(parts):
+        cipher.open(run)
+    sealed = [cipher.seal(Kind.BARE, 0, 0, int.from_bytes(part[:4]), 0, [part])[0] for part in parts[:16]]
+    admitted = batch(sealed)
+    window.note_rebuilt(sealed, parts[:16], 0)
+    window.admit(admitted, batch(cipher.open(sealed)[1]))
+    window.take_repaired(1)
+    assert len(set(admitted.agreed())) == len(admitted.agreed())
+
+
 def frame(data):
-    """Bodies of data shards."""
-    resequencer, path = Resequencer(dict.fromkeys(Drop, 0)), TunnelPath(0)
+    """Bodies of data shards, on both engines."""
+    counts = drops()
+    resequencer = engines().Resequencer(counts)
     for step, body in enumerate(data.split(SEPARATOR)):
         resequencer.accept([body], 0, 0, step)
-    resequencer.give_up(horizons([path], 0, 1e6), 1e6)
-    assert all(map(packet.is_whole, resequencer.take()))
+        resequencer.sweep(step)
+    resequencer.give_up(horizons([TunnelPath(0)], 0, 1e6), 1e6)
+    assert all(map(packet.is_whole, engines().SourceRanges([b""], [b""]).keep(resequencer.take())))
     assert resequencer.deadline == float("inf"), "a gap outlived every limit"
+    resequencer.tallies()
+    counts.agreed()
 
 
 def parity(data):
-    repairer = Repairer(dict.fromkeys(Drop, 0))
+    """On both engines."""
+    counts = drops()
+    repairer = engines().Repairer(counts)
     repairer.add_data([bytes(40), bytes([1] * 60)], 0)
     repairer.add_parity(data.split(SEPARATOR))
     assert all(len(shard) >= 28 for shard in repairer.repair(0))
+    counts.agreed()
 
 
 def ip_header(data):
     queue = Queue(dict.fromkeys(Drop, 0))
     queue.configure(Policy(classes=(RULE,)))
-    first, again = Classifier(queue.classes, b"secret").bins([data, data])
-    assert first is again
-    if first and (marked := packet.mark_congestion(data)):
-        assert packet.parse(marked) == packet.parse(data)
+    ((bin, frames),) = Classifier(queue.classes, b"secret").group([data, data]).items()
+    assert len(frames) == 2
+    queue, cutter = engines().FrameQueue(), engines().Cutter(1 << 17)
+    queue.add([data], 0)
+    if bin and queue.mark():
+        cutter.place(queue, 0, len(data))
+        assert packet.parse(cutter.finish()[0][PIECE.size :]) == packet.parse(data)
 
 
 def peer(data):
@@ -173,6 +196,7 @@ TARGETS = {
     handshake: [bytes(20), bytes(68)],
     control: [_CONTROL, b"\x01\x00\x03\x00\x03\x01"],  # a finding: failures beside an unknown state
     description: [_JSON],
+    shards: [b"\x16" + bytes(40) + SEPARATOR + b"\x16" + SEPARATOR + b"\x16\0\0\x09" + bytes(20)],
     frame: [_PIECES],
     parity: [_PARITY + SEPARATOR + b"\x11" + _PARITY[1:]],
     ip_header: [make_frame(b"data", 1, 2, tos=0xB9), _IPV6],

@@ -13,11 +13,11 @@ CHOICE = choose(os.environ.get("SMATED_ENGINE", ""))
 
 if TYPE_CHECKING or CHOICE.name == "python":
     from smated.core.engine.python import (
-        Backlog,
         Batch,
         Cipher,
         Cutter,
         FlowTable,
+        FrameQueue,
         Repairer,
         Resequencer,
         SourceRanges,
@@ -28,11 +28,11 @@ if TYPE_CHECKING or CHOICE.name == "python":
     )
 else:
     from smated_native import (
-        Backlog,
         Batch,
         Cipher,
         Cutter,
         FlowTable,
+        FrameQueue,
         Repairer,
         Resequencer,
         SourceRanges,
@@ -44,11 +44,11 @@ else:
 
 __all__ = [
     "CHOICE",
-    "Backlog",
     "Batch",
     "Cipher",
     "Cutter",
     "FlowTable",
+    "FrameQueue",
     "Repairer",
     "Resequencer",
     "SourceRanges",

@@ -4,6 +4,7 @@ import math
 from collections.abc import Sequence
 
 from smated.core.drops import Drops
+from smated.core.engine import Batch
 from smated.core.ingress.queue.classes import ClassQueue, Queue
 from smated.core.ingress.queue.classify import Classifier
 from smated.core.ingress.queue.handover import Handover
@@ -18,7 +19,7 @@ from smated.core.plan.evidence import judge_paths
 from smated.core.plan.model import PathView
 from smated.core.settings import DEFAULT_CLASS, Policy
 from smated.core.timer import AT_ONCE, NEVER, Timer
-from smated.core.wire.header import FIRST_NUMBER, MAX_FRAME_BYTES
+from smated.core.wire.header import MAX_FRAME_BYTES
 from smated.core.wire.packet import OFFLOAD_BYTES
 
 _MAX_SHARDS_PER_POLL = 256  # about a millisecond of work
@@ -75,14 +76,14 @@ class Ingress:
 
     def restart(self) -> None:
         """The peer has lost its state, so what is in flight is void."""
-        self._queue.restart(FIRST_NUMBER)
+        self._queue.restart()
         for each in self._schedulers:
             each.forget()
 
-    def enqueue(self, frames: list[bytes], now: float) -> None:
+    def enqueue(self, frames: Batch, now: float) -> None:
         if self._handover:
             frames = self._handover.sift(frames, self._classifier, now)
-        self._queue.add(frames, self._classifier.bins(frames), now)
+        self._queue.add(self._classifier.group(frames), now)
         self._review_soon(now)
 
     def resend(self, path: Path, missing: list[tuple[int, int]], now: float) -> None:

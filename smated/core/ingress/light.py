@@ -53,7 +53,7 @@ class LightService:
         if coded:
             self._striped.serve(coded, lane, _light_room, _MAX_CODED_SHARDS, now)
         for bin in bins:
-            bin.listed = bool(bin.frames)
+            bin.listed = bin.size > 0
             if bin.listed:
                 queue.heavy.insert(0 if bin.size < _SMALL_BYTES else len(queue.heavy), bin)
 

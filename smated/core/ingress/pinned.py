@@ -1,6 +1,6 @@
 """Serves bins on their home paths: light bins, and heavy ones too under balance = "flow"."""
 
-from smated.core.ingress.cutter import Cutter
+from smated.core.engine import Cutter
 from smated.core.ingress.queue.bins import Bin
 from smated.core.ingress.queue.classes import QUANTUM_SECONDS, ClassQueue
 from smated.core.ingress.queue.codel import Codel
@@ -49,7 +49,7 @@ class PinnedService:
             self._queue.note_wait(bin, now)
             self._codel.police(bin, now)
             self._take(bin, path, lane, True, room, max(path.pace * QUANTUM_SECONDS, SHARD_BYTES), now)
-            if bin.frames:
+            if bin.size:
                 bins.append(bin)
             else:
                 bin.listed = False
@@ -86,7 +86,7 @@ class PinnedService:
         if cutter is None:
             cutter = self._cutters[key] = Cutter(lane.body)
         label = bin.label(None if lane.parity else path, key[1], now)
-        taken = cutter.place(bin, label, min(room[path], most))
+        taken = bin.remove(*cutter.place(bin.frames, label, min(room[path], most)))
         cost = taken + (taken // lane.body + 1) * (SEAL_BYTES + path.overhead)
         room[path] -= cost
         bin.load += cost

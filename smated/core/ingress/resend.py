@@ -8,6 +8,7 @@ from bisect import bisect_right
 from collections import deque
 from typing import NamedTuple
 
+from smated.core.engine import Batch
 from smated.core.ingress.queue.codel import STALE_SECONDS
 from smated.core.paths.path import Path
 from smated.core.paths.sender import Sender
@@ -24,7 +25,7 @@ _DETOUR_SECONDS = 0.03  # rather wait for room than take a path that is slower b
 class _Train(NamedTuple):
     first: int  # counter
     sent_at: float
-    bodies: list[bytes]  # emptied once sent again
+    bodies: Batch  # emptied once sent again
 
 
 class Resender:
@@ -37,7 +38,7 @@ class Resender:
     def is_busy(self) -> bool:
         return bool(self._kept or self.waiting)
 
-    def send(self, path: Path, bodies: list[bytes], now: float) -> None:
+    def send(self, path: Path, bodies: Batch, now: float) -> None:
         self._kept.setdefault(path, []).append(_Train(path.ledger.counter, now, bodies))
         self._sender.send(path, Kind.BARE, bodies, now)
 

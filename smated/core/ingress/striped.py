@@ -4,8 +4,7 @@ import math
 from collections import deque
 from collections.abc import Callable, Sequence
 
-from smated.core.engine import Batch
-from smated.core.ingress.cutter import Cutter
+from smated.core.engine import Batch, Cutter
 from smated.core.ingress.queue.bins import Bin
 from smated.core.ingress.queue.classes import QUANTUM_SECONDS, ClassQueue
 from smated.core.ingress.queue.codel import Codel
@@ -89,7 +88,7 @@ class StripedService:
     def _cut(self, bins: deque[Bin], lane: Lane, size: int, most: int, now: float) -> Batch:
         """Up to `most` bodies, by deficit round robin."""
         cutter, quantum = Cutter(size), max(int(lane.rate * QUANTUM_SECONDS), SHARD_BYTES)
-        while bins and len(cutter.bodies) < most:
+        while bins and cutter.count < most:
             bin = bins[0]
             if bin.deficit <= 0:
                 bin.deficit += quantum
@@ -97,8 +96,9 @@ class StripedService:
                 continue
             self._queue.note_wait(bin, now)
             self._codel.police(bin, now)
-            bin.deficit -= cutter.pour(bin, bin.label(None, not lane.parity, now), bin.deficit, most)
-            if not bin.frames:
+            label = bin.label(None, not lane.parity, now)
+            bin.deficit -= bin.remove(*cutter.pour(bin.frames, label, bin.deficit, most))
+            if not bin.size:
                 bins.popleft()
                 bin.listed, bin.deficit = False, quantum
         return cutter.finish()

@@ -1,7 +1,7 @@
 """Cuts frames into pieces and packs those into the bodies of data shards."""
 
-from smated.core.engine.python.backlog import Backlog
 from smated.core.engine.python.batch import Batch
+from smated.core.engine.python.frame_queue import FrameQueue
 from smated.core.wire.header import LAST, MASK, PIECE, PIECE_BYTES
 
 _pack = PIECE.pack
@@ -21,10 +21,10 @@ class Cutter:
         """Of the bodies that are closed."""
         return len(self._bodies)
 
-    def pour(self, backlog: Backlog, label: int, most_bytes: float, most_bodies: int) -> tuple[int, int]:
+    def pour(self, queue: FrameQueue, label: int, most_bytes: float, most_bodies: int) -> tuple[int, int]:
         """Fill bodies to the brim, so that they are equal, splitting frames anywhere."""
-        frames, bodies, parts, size = backlog.frames, self._bodies, self._parts, self.size
-        offset, number, room, stride = backlog.offset, backlog.number, self._room, size - PIECE_BYTES
+        frames, bodies, parts, size = queue.frames, self._bodies, self._parts, self.size
+        offset, number, room, stride = queue.offset, queue.number, self._room, size - PIECE_BYTES
         taken = finished = 0
         while frames and taken < most_bytes and len(bodies) < most_bodies:
             frame = frames[0][1]
@@ -53,12 +53,12 @@ class Cutter:
             ]
             offset = end
             taken += end - start
-        self._room, backlog.offset, backlog.number = room, offset, number
+        self._room, queue.offset, queue.number = room, offset, number
         return taken, finished
 
-    def place(self, backlog: Backlog, label: int, most_bytes: float) -> tuple[int, int]:
+    def place(self, queue: FrameQueue, label: int, most_bytes: float) -> tuple[int, int]:
         """Take frames whole: a small one is never split, and a large one is cut into equal pieces."""
-        frames, offset, number = backlog.frames, backlog.offset, backlog.number
+        frames, offset, number = queue.frames, queue.offset, queue.number
         taken = finished = 0
         while frames and taken < most_bytes:
             frame = frames[0][1]
@@ -77,7 +77,7 @@ class Cutter:
             self._room -= left + PIECE_BYTES
             frames.popleft()
             taken, finished, offset, number = taken + left, finished + 1, 0, (number + 1) & MASK
-        backlog.offset, backlog.number = offset, number
+        queue.offset, queue.number = offset, number
         return taken, finished
 
     def finish(self) -> Batch:

@@ -3,9 +3,10 @@
 import math
 from collections import deque
 
+from smated.core.engine import FrameQueue
 from smated.core.paths.path import Path
 from smated.core.settings import TrafficClass
-from smated.core.wire.header import FIRST_NUMBER, MASK, MAX_HOLD_SECONDS, ONE_PATH, RESENDABLE
+from smated.core.wire.header import MAX_HOLD_SECONDS, ONE_PATH, RESENDABLE
 
 
 class Backlog:
@@ -22,7 +23,7 @@ class Backlog:
 
 class Bin:
     __slots__ = (
-        *("queue", "tag", "frames", "size", "offset", "number", "listed", "busy_until", "deficit", "is_tcp"),
+        *("queue", "tag", "frames", "size", "listed", "busy_until", "deficit", "is_tcp"),
         *("home", "home_epoch", "load", "last_path", "spread_until", "resendable_until"),
         *("steady_since", "steady_until"),
         *("standing_at", "standing_size", "drop_at", "drop_count", "first_count", "dropping"),
@@ -31,10 +32,8 @@ class Bin:
     def __init__(self, queue: Backlog, tag: int) -> None:
         self.queue = queue
         self.tag = tag  # class slot and hash, as on the wire
-        self.frames: deque[tuple[float, bytes]] = deque()  # with the time that each was queued
-        self.size = 0
-        self.offset = 0  # how much of the first frame has left
-        self.number = FIRST_NUMBER  # of the first frame
+        self.frames = FrameQueue()
+        self.size = 0  # bytes waiting
         self.listed = False  # in one of its queue's lanes
         self.busy_until = -math.inf  # how long its frames would keep a light flow's allowance busy
         self.deficit = 0
@@ -64,13 +63,16 @@ class Bin:
             return self.tag | RESENDABLE
         return self.tag if now < self.spread_until else self.tag | ONE_PATH
 
-    def discard(self) -> None:
-        """Drop the first frame. One that had not begun to leave uses no number, so leaves no gap."""
-        size = len(self.frames.popleft()[1]) - self.offset
+    def remove(self, size: int, frames: int) -> int:
+        """Account for what a cutter took. Returns `size`."""
         self.size -= size
         self.queue.size -= size
-        self.queue.count -= 1
+        self.queue.count -= frames
+        return size
+
+    def discard(self) -> int:
+        """Drop the first frame, and return its bytes."""
+        size = self.remove(self.frames.discard(), 1)
         self.queue.drops += 1
         self.queue.dropped_bytes += size
-        if self.offset:
-            self.offset, self.number = 0, (self.number + 1) & MASK
+        return size

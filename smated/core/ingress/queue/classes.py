@@ -3,6 +3,7 @@
 import math
 
 from smated.core.drops import Drop, Drops
+from smated.core.engine import Batch
 from smated.core.ingress.queue.bins import Backlog, Bin
 from smated.core.ingress.queue.codel import STALE_SECONDS
 from smated.core.plan.model import Wanted
@@ -36,7 +37,7 @@ class ClassQueue(Backlog):
 
     def note_wait(self, bin: Bin, now: float) -> None:
         """A light bin that waits in the heavy lane shows that light bins are themselves the overload."""
-        waited = now - bin.frames[0][0] if bin.frames else 0.0
+        waited = bin.frames.waited(now)
         if waited > _SQUEEZE_WAIT_SECONDS and bin.busy_until - now < _HEAVY_SECONDS:
             self.squeezed_until = now + _SQUEEZE_SECONDS
 
@@ -76,23 +77,22 @@ class Queue:
         queue.drops = queue.marks = 0
         return queue
 
-    def add(self, frames: list[bytes], bins: list[Bin | None], now: float) -> None:
+    def add(self, groups: dict[Bin | None, Batch], now: float) -> None:
         most = now + _HEAVY_MEMORY_SECONDS
-        for frame, bin in zip(frames, bins, strict=True):
+        for bin, frames in groups.items():
             if bin is None:
-                self._drops[Drop.MALFORMED_PACKET] += 1
+                self._drops[Drop.MALFORMED_PACKET] += len(frames)
                 continue
-            queue, size = bin.queue, len(frame)
-            bin.frames.append((now, frame))
+            queue, count, size = bin.queue, len(frames), bin.frames.add(frames, now)
             bin.size += size
             queue.size += size
-            queue.count += 1
-            queue.queued += 1
-            busy_until = (bin.busy_until if bin.busy_until > now else now) + size * queue.seconds_per_byte
-            bin.busy_until = busy_until if busy_until < most else most
+            queue.count += count
+            queue.queued += count
+            start, seconds = bin.busy_until if bin.busy_until > now else now, size * queue.seconds_per_byte
+            bin.busy_until = start + seconds if start + seconds < most else most
             if not bin.listed:
                 bin.listed = True
-                (queue.heavy if busy_until - now > _HEAVY_SECONDS else queue.light).append(bin)
+                (queue.heavy if start + seconds / count - now > _HEAVY_SECONDS else queue.light).append(bin)
         if (
             excess := sum(each.size + each.count * FRAME_COST_BYTES for each in self.waiting) - MAX_BYTES
         ) > 0:
@@ -106,29 +106,26 @@ class Queue:
             keep //= 2
             for bin in bins:
                 while excess > 0 and bin.size > keep:
-                    excess -= len(bin.frames[0][1]) + FRAME_COST_BYTES
-                    bin.discard()
+                    excess -= bin.discard() + FRAME_COST_BYTES
                     self._drops[Drop.QUEUE_FULL] += 1
 
     def longest_wait(self, now: float) -> float:
-        return max((now - bin.frames[0][0] for bin in self._listed() if bin.frames), default=0.0)
+        return max((bin.frames.waited(now) for bin in self._listed()), default=0.0)
 
     def tidy(self, now: float) -> None:
         """Drop what is stale, and let go of removed classes that have drained."""
         for bin in self._listed():
-            while bin.frames and now - bin.frames[0][0] > STALE_SECONDS:
+            while bin.frames.waited(now) > STALE_SECONDS:
                 bin.discard()
                 self._drops[Drop.STALE] += 1
         if len(self.waiting) > len(self.classes):
             self.waiting = [each for each in self.waiting if each.size or each in self.classes]
 
-    def restart(self, first_number: int) -> None:
+    def restart(self) -> None:
         """The peer has forgotten our numbering."""
         for queue in self._by_slot.values():
             for bin in queue.bins.values():
-                bin.size += bin.offset
-                queue.size += bin.offset
-                bin.offset, bin.number = 0, first_number
+                bin.remove(-bin.frames.restart(), 0)
 
     def _listed(self) -> list[Bin]:
         return [bin for queue in self.waiting for lane in (queue.light, queue.heavy) for bin in lane]

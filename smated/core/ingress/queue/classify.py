@@ -2,18 +2,14 @@
 
 import hashlib
 from collections.abc import Sequence
-from struct import Struct
 
+from smated.core.engine import Batch, FlowTable
 from smated.core.ingress.queue.bins import Bin
 from smated.core.ingress.queue.classes import ClassQueue
 from smated.core.settings import DEFAULT_CLASS, Network, TrafficClass
 from smated.core.wire import packet
 from smated.core.wire.header import BINS, MAX_FRAME_BYTES
 
-# Every byte that decides the bin of a plain packet, as a key to remember the answer by.
-_IPV4_KEY = Struct("10x2s4x2sxB2x12s")
-_IPV6_KEY = Struct("10x2s4xBx36s")
-_MAX_FLOWS = 1 << 15
 _MAX_FRAGMENTED = 1024
 
 
@@ -53,36 +49,18 @@ class Classifier:
         self._rules = [(_Rule(queue.rule), queue) for queue in classes]
         self._default = next(queue for queue in classes if queue.rule.name == DEFAULT_CLASS)
         self._secret = secret  # so that nobody can aim at another flow's bin
-        self._flows: dict[tuple[object, ...], Bin] = {}
+        self._flows = FlowTable()
         self._fragmented: dict[bytes, Bin] = {}
 
-    def bins(self, frames: list[bytes]) -> list[Bin | None]:
-        """None for what is no IP packet."""
-        known, ipv4_key, ipv6_key = self._flows.get, _IPV4_KEY.unpack_from, _IPV6_KEY.unpack_from
-        bins: list[Bin | None] = []
-        for frame in frames:
-            size = len(frame)
-            if not _IPV4_KEY.size <= size <= MAX_FRAME_BYTES:
-                key = None
-            elif frame[packet.OFFLOAD_BYTES] == 0x45:
-                key = ipv4_key(frame)
-            else:
-                key = ipv6_key(frame) if size >= _IPV6_KEY.size else None
-            bins.append((key and known(key)) or self._work_out(frame, key))
-        return bins
+    def group(self, frames: Batch) -> dict[Bin | None, Batch]:
+        """Under None is what is no IP packet."""
+        return self._flows.group(frames, self._work_out)
 
-    def _work_out(self, frame: bytes, key: tuple[object, ...] | None) -> Bin | None:
+    def _work_out(self, frame: bytes) -> tuple[Bin | None, bool]:
         flow = packet.parse(frame) if len(frame) <= MAX_FRAME_BYTES else None
         if flow is None:
-            return None
-        if flow.fragment_id:
-            return self._follow_first_fragment(flow)
-        bin = self._bin(flow)
-        if key and flow.plain:
-            if len(self._flows) >= _MAX_FLOWS:
-                self._flows.clear()
-            self._flows[key] = bin
-        return bin
+            return None, False
+        return self._follow_first_fragment(flow) if flow.fragment_id else self._bin(flow), flow.plain
 
     def _follow_first_fragment(self, flow: packet.Flow) -> Bin:
         """Only the first has ports, yet all must keep their place in the flow."""

@@ -7,7 +7,6 @@ import math
 
 from smated.core.drops import Drop, Drops
 from smated.core.ingress.queue.bins import Bin
-from smated.core.wire.packet import mark_congestion
 
 STALE_SECONDS = 1.0
 DRAINING = 0.9  # a backlog that has shrunk to this of its size is on its way out
@@ -32,9 +31,8 @@ class Codel:
 
     def police(self, bin: Bin, now: float) -> None:
         """Drop or mark at the head of a bin that is about to be served."""
-        while bin.frames and not bin.offset:
-            queued_at, frame = bin.frames[0]
-            waited = now - queued_at
+        while bin.size and not bin.frames.offset:
+            waited = bin.frames.waited(now)
             if waited < self._target or (len(bin.frames) == 1 and waited < self._limit):
                 bin.dropping, bin.standing_at = False, math.inf
                 return
@@ -42,8 +40,7 @@ class Codel:
             if not (ignored and waited > self._limit):
                 if not self._is_due(bin, now):
                     return
-                if marked := mark_congestion(frame):
-                    bin.frames[0] = (queued_at, marked)
+                if bin.frames.mark():
                     bin.queue.marks += 1
                     return
             bin.discard()

@@ -1,5 +1,6 @@
 """Keeps a flow in order when a reload moves it to another class, and so to another bin."""
 
+from smated.core.engine import Batch, size_of
 from smated.core.ingress.queue.classes import MAX_BYTES
 from smated.core.ingress.queue.classify import Classifier
 from smated.core.plan.model import PathView
@@ -16,19 +17,20 @@ class Handover:
         latest = max((view.delay + view.jitter for view in views), default=0.0)
         spread = latest - min((view.delay for view in views), default=0.0)
         self.until = now + min(backlog_seconds + spread + ROUND_SECONDS + _MARGIN_SECONDS, _MAX_SECONDS)
-        self.held: list[bytes] = []
+        self.held = Batch()
         self._old = old
         self._size = 0
 
-    def sift(self, frames: list[bytes], new: Classifier, now: float) -> list[bytes]:
+    def sift(self, frames: Batch, new: Classifier, now: float) -> Batch:
         """The frames that need not wait."""
-        free = []
-        for frame, before, after in zip(frames, self._old.bins(frames), new.bins(frames), strict=True):
-            if before is after:
-                free.append(frame)
-            else:
-                self.held.append(frame)
-                self._size += len(frame)
+        free = Batch()
+        for before, together in self._old.group(frames).items():
+            for after, group in new.group(together).items():
+                if before is after:
+                    free += group
+                else:
+                    self.held += group
+                    self._size += size_of(group)
         if self._size > MAX_BYTES // 2:
             self.until = now
         return free

@@ -7,7 +7,7 @@ from smated.core.wire.header import FIRST_NUMBER, MASK
 from smated.core.wire.packet import mark_congestion
 
 
-class Backlog:
+class FrameQueue:
     """Outside the engine, only `len`, `offset` and the methods may be used."""
 
     __slots__ = ("frames", "number", "offset")

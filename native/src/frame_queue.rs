@@ -12,7 +12,7 @@ use crate::wire::{FIRST_NUMBER, OFFLOAD_BYTES};
 const CONGESTION_EXPERIENCED: u8 = 3;
 
 #[pyclass(module = "smated_native")]
-pub struct Backlog {
+pub struct FrameQueue {
     /// With the time that each was queued.
     pub frames: VecDeque<(f64, Bytes)>,
     #[pyo3(get)]
@@ -21,7 +21,7 @@ pub struct Backlog {
 }
 
 #[pymethods]
-impl Backlog {
+impl FrameQueue {
     #[new]
     fn new() -> Self {
         Self { frames: VecDeque::new(), offset: 0, number: FIRST_NUMBER }
