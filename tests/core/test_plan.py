@@ -25,6 +25,7 @@ def draw_view(source, path):
         round_trip=2 * delay,
         jitter=0.01,
         rate=rate,
+        pace=rate,
         proven=rate,
         measured=source.random() < 0.7,
         loss=source.choice((0, 0, 0.01, 0.3)),
@@ -35,7 +36,12 @@ def draw_view(source, path):
 
 def draw_demand(source):
     loads = [source.choice((0, 1e4, 1e6, 1e8)) for _ in range(2)]
-    return Demand(*loads, source.choice((0, 10**4, 10**7)), *(source.random() < 0.4 for _ in range(3)))
+    return Demand(
+        *loads,
+        source.random() < 0.8,
+        source.choice((0, 10**4, 10**7)),
+        *(source.random() < 0.4 for _ in range(3)),
+    )
 
 
 def plans(seed):
@@ -90,7 +96,7 @@ def test_traffic_has_a_way_while_any_of_its_paths_is_up_and_takes_no_other(cases
 def test_a_number_sheds_no_parity_on_sound_and_equal_paths():
     view = draw_view(random.Random(1), PATHS[0])._replace(verdict=Verdict.SOUND, loss=0)
     views = [view._replace(path=path, settings=PathSettings(f"wan{path.id}")) for path in PATHS[:3]]
-    overload = Demand(1e9, 1e9, 10**7, True, True, True)
+    overload = Demand(1e9, 1e9, True, 10**7, True, True, True)
     assert plan_class(views, Wanted(1), overload, ClassPlan(), 0).in_force == 1
     views[0] = views[0]._replace(verdict=Verdict.COLLAPSED)
     assert plan_class(views, Wanted(1), overload, ClassPlan(), 0).shedding

@@ -11,6 +11,7 @@ _PERIOD_ROUND_TRIPS = 4
 _SAMPLE_SECONDS = 0.05  # of unbroken backlog
 _BACKLOG_SECONDS = 0.01  # less is the grain of timers and frames
 _OVERFLOW_SECONDS = 0.3
+_CALL_RATE = 256e3 / 8
 
 
 class LoadMeter:
@@ -65,6 +66,7 @@ class LoadMeter:
         return Demand(
             max(last.light, self.light_bytes / period),
             max(last.heavy, self.heavy_bytes / period),
+            last.heavy > 0 or last.light > _CALL_RATE,
             max(last.backlog, current.backlog),
             last.overloaded or current.overloaded,
             (current if current.overloaded else last).inelastic,

@@ -16,7 +16,7 @@ from smated.core.paths.loss import LossWatch, Trial
 from smated.core.paths.signals import SHARD_BYTES, Signals, Span, clamp
 
 ASSUMED_RATE = 10e6 / 8  # what a path is taken to carry until it has shown more, or less
-FIRST_RATE = 25e6 / 8  # ahead of a new TCP connection, which doubles sooner than we hear back
+FIRST_RATE = 60e6 / 8  # ahead of a new TCP connection, which doubles sooner than we hear back
 MIN_RATE = 32e3 / 8
 
 _SAMPLE_SECONDS = 0.04  # a rate over less than this is mostly noise
@@ -168,7 +168,7 @@ class RateEstimator:
         self._growth, self.has_small_buffer = _FIRST_GROWTH, False
         self.loss.dismiss(now)
         share = max(1 - (self.signals.queue - tolerance / 4) / (2 * self._loop), 0.5)
-        target = min(self._holding_pace(span) * share, max(self.estimate, self.capacity))
+        target = min(self._delivered(span) * share, max(self.estimate, self.capacity))
         self.estimate += (target - self.estimate) * min(2 * step.seconds / _SAMPLE_SECONDS, 1.0)
         busy = self.signals.while_queued(_PROOF_SECONDS)
         if busy and (self._is_overrun(busy) or busy.send_rate > _FULL * self._pace_during(busy)):

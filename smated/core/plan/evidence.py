@@ -48,6 +48,7 @@ def judge_paths(
                 signals.base_round_trip,
                 signals.tolerance(math.inf),
                 evidence.rate,
+                evidence.rate if rate.is_measured(now) else max(evidence.rate, rate.estimate),
                 rate.proven,
                 rate.is_measured(now),
                 rate.loss.background,

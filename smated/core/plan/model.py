@@ -23,6 +23,7 @@ class PathView(NamedTuple):
     round_trip: float  # without a queue of ours
     jitter: float  # the queue that it is allowed
     rate: float
+    pace: float  # the same, or more while its limit has not been met
     proven: float  # what it has been seen to carry
     measured: bool  # its limit has been met of late
     loss: float  # that slowing down does not cure
@@ -43,6 +44,7 @@ class Demand(NamedTuple):
 
     light: float = 0.0
     heavy: float = 0.0
+    sustained: bool = False  # it is more than a call, and did not begin just now
     backlog: int = 0  # the most bytes that waited
     overloaded: bool = False  # the backlog does not drain
     inelastic: bool = False  # and it is not TCP's, so it will cost packets

@@ -105,10 +105,12 @@ def _heavy(
             core, usable, spares[: max(parity + 1 - len(core), 0)], parity, demand, previous.heavy
         )
 
+    if wanted.protect == "auto" and not (demand.sustained or demand.overloaded):
+        return lane(0), False  # TCP leaves slow start at the first added delay, such as a guard's
     full = lane(min(protect, len(core) + len(spares) - 1))
+    automatic = wanted.protect == "auto"
     if not (demand.overloaded or previous.shedding):
         return full, False
-    automatic = wanted.protect == "auto"
     least = 0 if automatic else max(protect - _failures(core, failed, full, demand.inelastic), 0)
     unfitting = demand.light + demand.heavy + demand.backlog / _CATCH_UP_SECONDS > FITS * full.rate
     begins = demand.overloaded and (automatic or (unfitting and not full.next_delay))

@@ -23,7 +23,10 @@ _FELT_LOSS = 0.004  # a flow feels the round trip of every resend that is likeli
 def light_lane(core: list[PathView], spares: list[PathView], parity: int) -> Lane:
     """Light bins may have any carrier for a home, but their rounds are as wide as the near paths allow."""
     carriers, dedicated = _by_role(core, parity)
-    stripe = _near(carriers, [view.delay for view in carriers], parity, dedicated) + dedicated
+    stripe = (
+        _near(carriers, [view.delay for view in carriers], parity + 1 - len(dedicated), parity > 0)
+        + dedicated
+    )
     return _lane(stripe, carriers, core, spares, parity)
 
 
@@ -41,7 +44,8 @@ def heavy_lane(
         carriers += [view for view in usable if view.settings.role != "protection"]
     delay = {view.path: _felt_delay(view, parity) for view in carriers}
     carriers.sort(key=lambda view: (view.settings.metered, view not in core, delay[view.path]))
-    chosen = _near(carriers, [delay[view.path] for view in carriers], parity, dedicated)
+    delays = [delay[view.path] for view in carriers]
+    chosen = _near(carriers, delays, parity + 1 - len(dedicated), parity > 0 and demand.sustained)
     helpful, unproven, next_delay = list(chosen), [], 0.0
     for view in carriers[len(chosen) :]:
         added = delay[view.path] - max(delay[each.path] for each in helpful)
@@ -72,12 +76,10 @@ def _by_role(core: list[PathView], parity: int) -> tuple[list[PathView], list[Pa
     return carriers, [view for view in core if view not in carriers][:parity]
 
 
-def _near(
-    carriers: list[PathView], delays: list[float], parity: int, dedicated: list[PathView]
-) -> list[PathView]:
+def _near(carriers: list[PathView], delays: list[float], needed: int, coding: bool) -> list[PathView]:
     """The first paths, as many as a round needs, and the unmetered ones that are hardly further."""
-    count = max(parity + 1 - len(dedicated), 1)
-    limit = max(delays[:count]) + (CODING_DELAY_SECONDS if parity else EQUAL_DELAY_SECONDS)
+    count = max(needed, 1)
+    limit = max(delays[:count]) + (CODING_DELAY_SECONDS if coding else EQUAL_DELAY_SECONDS)
     for view, delay in zip(carriers[count:], delays[count:], strict=True):
         if delay > limit or view.settings.metered or view.verdict not in FIT:
             break
@@ -94,13 +96,14 @@ def _felt_delay(view: PathView, parity: int) -> float:
 
 def _helps(view: PathView, added: float, others: list[PathView], parity: int) -> bool:
     own = view.rate if view.measured or view.settings.metered else view.proven
-    gain = protected_rate([*(each.rate for each in others), own], parity) / _rate(others, parity) - 1
+    rates = [each.rate for each in others]
+    gain = protected_rate([*rates, own], parity) / max(protected_rate(rates, parity), 1.0) - 1
     worth = _DELAY_PER_DOUBLING_SECONDS * (1 if view.verdict in FIT else _FAILED_SHARE)
     return added <= _FREE_DELAY_SECONDS + gain * worth
 
 
 def _rate(views: list[PathView], parity: int) -> float:
-    return max(protected_rate([view.rate for view in views], min(parity, len(views) - 1)), 1.0)
+    return max(protected_rate([view.pace for view in views], min(parity, len(views) - 1)), 1.0)
 
 
 def _lane(

@@ -26,7 +26,7 @@ class _Flow:
         self.delivered = self.losses = 0
         self._next = self._acked = self._expected = self._recover = self._signals = self._signals_seen = 0
         self._window, self._threshold = 10.0, math.inf
-        self._epoch = None
+        self._epoch, self._round_end, self._samples = None, 0, []
         self._peak = self._reno = 0.0
         self._least_rtt, self._rtt = math.inf, 0.1
         self._heard_at = self._clock.now
@@ -63,14 +63,20 @@ class _Flow:
             self._back_off()
         elif self._window < self._threshold:
             self._window += count
-            if self._window >= 16 and self._rtt > self._least_rtt + min(
-                max(self._least_rtt / 8, 0.004), 0.016
-            ):
-                self._threshold = self._window
+            self._look_for_delay(acked, now - sent_at)
         elif acked > self._recover:
             self._grow(count, now)
         self._signals_seen = signals
         self._send()
+
+    def _look_for_delay(self, acked, round_trip):
+        """HyStart: slow start ends once the first acknowledgements of a round all come late."""
+        if acked > self._round_end:
+            self._round_end, self._samples = self._next, []
+        self._samples.append(round_trip)
+        late = self._least_rtt + min(max(self._least_rtt / 8, 0.004), 0.016)
+        if self._window >= 16 and len(self._samples) > 8 and min(self._samples) > late:
+            self._threshold = self._window
 
     def _back_off(self):
         self._peak = self._window * ((1 + _BETA) / 2 if self._window < self._peak else 1)
@@ -83,7 +89,8 @@ class _Flow:
             self._epoch, self._reno = now + ((self._peak - self._window) / _C) ** (1 / 3), self._window
         self._reno += count * 0.53 / self._window
         target = max(_C * (now + self._least_rtt - self._epoch) ** 3 + self._peak, self._reno)
-        self._window += count * min(max(target - self._window, 0) / self._window, 0.5)
+        least = 0 if self._recover else 0.05  # as Linux grows until the first loss
+        self._window += count * min(max((target - self._window) / self._window, least), 0.5)
 
     def _watch(self):
         if self._clock.now - self._heard_at > 0.2 + 3 * self._rtt and self._acked < self._next:
