@@ -73,8 +73,7 @@ class Path:
         self.liveness = Liveness()
         self.probe_counter = FIRST_NUMBER
         self.mtu.interrupt()
-        self.rate.foreign_queue = 0.0
-        self.rate.interrupt()
+        self.rate.interrupt(rerouted=True)
 
     def renew(self, tally: Tally) -> None:
         """This id now stands for another link. Its counters go on, as its keys do."""
@@ -87,7 +86,7 @@ class Path:
     def follow(self, route: Route) -> None:
         if self.route and route != self.route:  # which may have another delay, and another rate
             self.is_rerouted = True
-            self.rate.interrupt()
+            self.rate.interrupt(rerouted=True)
         if route.is_stream != self.is_stream:  # a stream takes any size
             self.mtu = MtuSearch()
         self.route, self.overhead, self.is_stream = route, route.overhead, route.is_stream
@@ -181,6 +180,6 @@ class Path:
         interrupted = not self.is_answering and not self._was_silent
         self._was_silent = not self.is_answering
         if interrupted or not self.is_up:
-            self.rate.interrupt()
+            self.rate.interrupt(rerouted=not self.is_up)
         self.rate.delivered(delivery, now)
         self.retune(now)

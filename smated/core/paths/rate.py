@@ -36,6 +36,7 @@ _CLOCK_DRIFT = 0.001  # the floor of an idle path may rise this fast
 _RIVAL_QUEUE_SECONDS = 0.025  # a sender that minds delay, as we do, keeps less
 _RIVAL_BACK_OFF = 0.85  # with two shards more each round trip, we behave as two TCP flows (MulTCP)
 _CROWD_LOSS = 0.02
+_MAX_QUEUE_SHARES = 3  # of the rival's: beyond that the queue is mostly ours, and we slow down as usual
 
 
 class RateEstimator:
@@ -55,7 +56,7 @@ class RateEstimator:
         self._paces: deque[tuple[float, float]] = deque([(-math.inf, FIRST_RATE)], maxlen=256)
         self._calm_at = self._drained_at = self._yielded_at = -math.inf
         self._calm_rate = ASSUMED_RATE  # the capacity of late, while the queue was short
-        self._draining = self._doubting = False
+        self._draining = self._is_repeat = self._doubting = False
 
     def set_ceiling(self, ceiling: float | None) -> None:
         if (ceiling or math.inf) != self.ceiling:
@@ -90,17 +91,17 @@ class RateEstimator:
     def is_measured(self, now: float) -> bool:
         return now - self.measured_at < _PROOF_LASTS_SECONDS or self.estimate >= self.ceiling
 
-    def interrupt(self) -> None:
-        """The path has been out. That says nothing of its rate, and it may be back by another route."""
+    def interrupt(self, rerouted: bool) -> None:
+        """The path has been out, which says nothing of its rate. If `rerouted`, its floor may have moved."""
         self.signals.forget()
         self.loss.trial, self._draining = None, False
-        if not self.foreign_queue:
-            self.signals.floor = math.inf
+        if rerouted:
+            self.signals.floor, self.foreign_queue, self._doubting = math.inf, 0.0, False
 
     def forgive(self) -> None:
         """Recent loss was of shards too large for the path."""
         self.estimate = self.loss.trial.restore if self.loss.trial else self.estimate
-        self.interrupt()
+        self.interrupt(rerouted=False)
         self.signals.loss = self.loss.background = 0.0
         self._growth = _MAX_GROWTH
 
@@ -145,8 +146,9 @@ class RateEstimator:
             elif span.seconds >= _SAMPLE_SECONDS / 2:
                 self._speed_up(step, span, tolerance)
         if loaded and self._is_drain_due(tolerance, now):
-            self._draining, self._drained_at = True, now
-            self.drain_until = now + 1.5 * signals.queue + tolerance + REPORT_SECONDS
+            if not self.foreign_queue:
+                self.estimate = min(self.estimate, self._holding_pace(span))
+            self._drain(now)
 
     def _is_overrun(self, span: Span) -> bool:
         return self._delivered(span) < _OVERRUN * span.send_rate
@@ -164,10 +166,11 @@ class RateEstimator:
         return self._delivered(span) / used
 
     def _slow_down(self, step: Span, span: Span, tolerance: float, now: float) -> None:
-        """Aim to work the excess off in two loops of feedback."""
-        self._growth, self.has_small_buffer = _FIRST_GROWTH, False
+        """Aim to work the excess off in three loops of feedback."""
+        self._growth = _FIRST_GROWTH + 2 * self.signals.noise / self._loop  # a link that varies will again
+        self.has_small_buffer = False
         self.loss.dismiss(now)
-        share = max(1 - (self.signals.queue - tolerance / 4) / (2 * self._loop), 0.5)
+        share = max(1 - (self.signals.queue - tolerance / 4) / (3 * self._loop), 0.6)
         target = min(self._delivered(span) * share, max(self.estimate, self.capacity))
         self.estimate += (target - self.estimate) * min(2 * step.seconds / _SAMPLE_SECONDS, 1.0)
         busy = self.signals.while_queued(_PROOF_SECONDS)
@@ -208,10 +211,15 @@ class RateEstimator:
             return True
         return not self.foreign_queue and now - max(self._calm_at, self._drained_at) > 4 * self._loop
 
+    def _drain(self, now: float, repeated: bool = False) -> None:
+        self._draining, self._is_repeat, self._drained_at = True, repeated, now
+        queue = self.signals.queue
+        self.drain_until = now + 1.5 * queue + self.signals.tolerance(self.estimate) + REPORT_SECONDS
+
     def _end_drain(self, now: float) -> None:
         signals = self.signals
         left = min(delivery.lag for delivery in signals.since(self._drained_at)) - signals.floor
-        self._draining, self._drained_at = False, now
+        repeated, self._draining, self._drained_at = self._is_repeat, False, now
         signals.forget()  # or the drain's rate would be taken for the path's
         if left < signals.tolerance(self.estimate / 2) / 2:  # one shard's own time is no queue
             self.foreign_queue, self._calm_rate = 0.0, self.capacity
@@ -219,6 +227,8 @@ class RateEstimator:
             self._raise_floor(left)  # no rival is that steady
         elif self.foreign_queue:
             self.foreign_queue = left
+        elif not repeated:  # the path may just have stalled
+            self._drain(now, repeated=True)
         else:
             self.foreign_queue, self._doubting = left, True
             self.estimate = max(self.estimate, self._calm_rate / 2)
@@ -232,7 +242,7 @@ class RateEstimator:
             if steady or self.foreign_queue < _RIVAL_QUEUE_SECONDS:
                 self._raise_floor(min(queue, self.foreign_queue))
                 return
-        if queue < tolerance / 2:
+        if queue < tolerance / 2 or queue > _MAX_QUEUE_SHARES * self.foreign_queue + tolerance:
             self.foreign_queue, self._doubting = 0.0, False
         elif step.lost > 0 and loaded and step.first.sent_at > self._yielded_at and self._must_yield():
             self.estimate, self._yielded_at = _RIVAL_BACK_OFF * self.estimate, now
