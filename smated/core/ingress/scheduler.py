@@ -17,6 +17,8 @@ from smated.core.paths.sender import Sender
 from smated.core.plan.model import ClassPlan, Demand, PathView
 from smated.core.plan.protection import plan_class
 
+_WINDOW_SECONDS = 2.0
+
 
 class Scheduler:
     def __init__(self, queue: ClassQueue, sender: Sender, drops: Drops) -> None:
@@ -30,7 +32,7 @@ class Scheduler:
         self._striped = StripedService(queue, sender, self.rounds, self.resender, self._codel)
         self._light = LightService(queue, self._pinned, self._striped)
         self._pins_all = self._is_balanced = False
-        self._total_rate = 0.0
+        self._total_rate = self._round_trip = 0.0
 
     @property
     def is_busy(self) -> bool:
@@ -53,7 +55,9 @@ class Scheduler:
         self._pins_all, self._is_balanced = pins_all, False
         self._total_rate = sum([plan.views[path].rate for path in plan.light.guards])
         self.queue.set_allowance(self._total_rate, elapsed)
-        self._codel.tune(plan.heavy.round_trip, plan.heavy.next_delay)
+        # A sender's window outlasts the round trip that it was grown for, as when a far path drops out.
+        self._round_trip = max(plan.heavy.round_trip, self._round_trip * math.exp(-elapsed / _WINDOW_SECONDS))
+        self._codel.tune(self._round_trip, plan.heavy.next_delay)
         self._striped.sparse = (
             demand.light + demand.heavy
         ) * OPEN_SECONDS < plan.light.width * plan.light.body

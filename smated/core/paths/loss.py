@@ -14,6 +14,7 @@ _WATCH_SECONDS, _WATCH_SHARDS = 0.2, 30
 _RETRIAL_SECONDS = 3.0  # a background that was misjudged would keep itself up, so it is tried again
 _MIN_EXCESS = 0.015  # less than this is not worth any rate
 _MIN_UNLOADED_EXCESS = 0.1  # far below the known capacity, only a collapse would explain loss
+_HEAVY = 0.05  # so much loss is worth being sure about
 _BURST_REPORTS = 2  # loss within so few reports is a burst: congestion shows in one after another
 _TRIAL_LOSSES = 6  # a trial sends enough to lose so many if nothing has changed,
 _MAX_TRIAL_SECONDS = 1.0  # unless that takes too long
@@ -47,7 +48,7 @@ class LossWatch:
         elif below_capacity:  # under load only slowly, or it would explain an excess away before that is seen
             most = self.background + _MIN_EXCESS * step.seconds / _WATCH_SECONDS if loaded else MAX_LOSS
             self.background = min(step.blend_loss(self.background), most)
-        elif self.background > _MIN_EXCESS and now > self._retrial_at:
+        elif self.background > _HEAVY and now > self._retrial_at:
             arrived = self._signals.recent(_WATCH_SECONDS, _WATCH_SHARDS).arrival_rate
             self.trial = Trial(now, self.background, arrived, estimate, 0.0, _MAX_CUTS)
             self._retrial_at = now + _RETRIAL_SECONDS
@@ -61,9 +62,8 @@ class LossWatch:
         span = Span(deliveries[-1], deliveries[0])
         if span.shards * trial.loss < _TRIAL_LOSSES and span.seconds < _MAX_TRIAL_SECONDS:
             return None
-        eased = span.loss - trial.background < min(
-            _EASED * (trial.loss - trial.background), _MIN_UNLOADED_EXCESS / 2
-        )
+        left, excess = span.loss - trial.background, trial.loss - trial.background
+        eased = left < min(_EASED * excess, _HEAVY)
         if not eased and trial.cuts < _MAX_CUTS:
             self.trial = replace(
                 trial, start=now, loss=span.loss, delivered=self._delivered(span), cuts=trial.cuts + 1
@@ -83,7 +83,7 @@ class LossWatch:
 
     def _has_cleared(self) -> bool:
         """Whether far more shards in a row have arrived than a heavy background would let through."""
-        if self.background < _MIN_UNLOADED_EXCESS / 3:
+        if self.background < _HEAVY / 2:
             return False
         span = self._signals.recent(0.0, math.ceil(_TRIAL_LOSSES / self.background))
         return span.shards * self.background >= _TRIAL_LOSSES and span.lost <= 0

@@ -37,7 +37,7 @@ class Codel:
                 bin.dropping, bin.standing_at = False, math.inf
                 return
             ignored = bin.dropping and bin.drop_count - bin.first_count >= _IGNORED_DROPS
-            if not (ignored and waited > self._limit):
+            if bin.is_tcp or not (ignored and waited > self._limit):
                 if not self._is_due(bin, now):
                     return
                 if bin.frames.mark():
