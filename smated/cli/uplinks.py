@@ -23,6 +23,9 @@ def find_uplinks(hub: Endpoint) -> list[str]:
     for name, doubt in {way.link.name: _doubt(way, host) for way in exits}.items():
         if name not in uplinks:
             print(f"Left out {name}, which looks like a VPN: {doubt}. If it is an uplink, use --uplink.")
+    routeless = (way.link for version in versions for way in host.routeless_exits(version))
+    for name in sorted({link.name for link in routeless if link.kind in (None, "ppp")} - {*uplinks}):
+        print(f"Left out {name}, which has no default route. If it is an uplink, use --uplink.")
     if not uplinks:
         kind = f"IPv{address.version} " if address else ""
         raise UserError(f"no interface has a default {kind}route; name each uplink with --uplink INTERFACE")

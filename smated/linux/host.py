@@ -119,6 +119,16 @@ class Host:
                 exits.append(self._best_exit(routes, [held], EVERYWHERE[version][0]))
         return exits
 
+    def routeless_exits(self, version: int) -> list[Exit]:
+        """An exit for each address of each point-to-point link that has no default route."""
+        routed = {way.link for way in self.default_exits(version)}
+        return [
+            Exit(link, held.address.ip, KernelRoute(EVERYWHERE[version], link.index))
+            for held in self.connected
+            if (link := self.links[held.link]).point_to_point and link not in routed
+            if held.address.version == version and not held.address.is_link_local
+        ]
+
     def _outside(self) -> list[KernelRoute]:
         """A routing daemon may lead routes into a tunnel, and those are no way out for another."""
         return [route for route in self.routes if not self.links[route.link].is_tunnel]

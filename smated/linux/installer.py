@@ -9,11 +9,11 @@ from functools import partial
 
 from smated.config.model import Config
 from smated.errors import UserError
-from smated.linux.host import Host, InterfaceAddress, KernelRoute
+from smated.linux.host import EVERYWHERE, Host, InterfaceAddress, KernelRoute
 from smated.linux.netlink import Netlink
 from smated.linux.netlink.firewall import Firewall
 from smated.linux.netlink.routing import Command
-from smated.linux.plan import Plan, comes_late
+from smated.linux.plan import SHARED_TABLE, Plan, comes_late
 from smated.linux.rules import Guard, Rule
 
 log = logging.getLogger(__name__)
@@ -57,8 +57,8 @@ class Installer:
         guard = plan.guard()
         probes = {rule for rule in plan.rules if rule.mask}
         self.warnings = {*plan.warnings, *plan.shared_gateways()}
-        if exposed := self._notice_removals(host, plan):
-            self._enforce(replace(guard, shut=True))
+        if exposed := self._notice_removals(host, plan, guard):
+            self._enforce(replace(guard, shut=exposed))
         self._add(host, plan, renumbered=self._mend_devices(host, configs))
         if exposed:
             time.sleep(DRAIN_SECONDS)
@@ -73,8 +73,8 @@ class Installer:
         with contextlib.closing(self.netlink):
             self._remove_surplus(Plan(self.netlink.survey(), configs))
 
-    def _notice_removals(self, host: Host, plan: Plan) -> bool:
-        """Returns whether the guard may be dropping packets for them."""
+    def _notice_removals(self, host: Host, plan: Plan, guard: Guard) -> frozenset[int]:
+        """Returns the lengths of the routes whose packets may have been sent astray."""
         rules = (plan.rules - host.installed_rules) & self._in_force
         routes = (plan.routes - host.installed_routes) & self._in_force
         if (rules or routes) and time.monotonic() >= self._next_report:
@@ -85,7 +85,9 @@ class Installer:
                 len(rules),
                 len(routes),
             )
-        return bool(routes) or any(rule.vital for rule in rules)
+        captures = {EVERYWHERE[rule.version] for rule in rules if rule.table == SHARED_TABLE}
+        astray = guard.networks & (captures | {route.destination for route in routes})
+        return frozenset(network.prefixlen for network in astray)
 
     def _mend_devices(self, host: Host, configs: Mapping[int, Config]) -> set[int]:
         """Returns those that lost an address, and perhaps their routes with it."""
@@ -138,7 +140,7 @@ class Installer:
             self._firewall.enforce(guard)
         except OSError as error:
             self.warnings.add(
-                f"cannot guard against leaks ({error.strerror}), which needs Linux 5.19 and nftables. "
+                f"cannot guard against leaks ({error.strerror}), which needs Linux 5.12 and nftables. "
                 "If another program removes our routes, packets leave in clear until they are back"
             )
 

@@ -126,14 +126,16 @@ class Plan:
             if address.version == 6:  # IPv4 keeps to the interface that a packet names without being told
                 self._add(replace(by_uplink, priority=Priority.ANSWER_BY_ARRIVAL, outgoing=way.link.name))
 
-    def bypass_for_dns(self, attempt: int) -> None:
+    def bypass_for_dns(self, attempt: int, interfaces: Collection[str | None] = ()) -> None:
         """Let this host's own queries out: by the preferred uplink at first, then by each other.
 
+        Those of the paths' `interfaces` that need no route count too: pppd gives only one link a default.
         If another tunnel carries the default route, as to a spare hub, that comes before them all.
         """
         for version, port in product({held.address.version for held in self._host.addresses}, DNS_PORTS):
             exits = self._host.default_exits(version)
             exits.sort(key=lambda way: (way.route.table != MAIN_TABLE, way.route.metric))
+            exits += [way for way in self._host.routeless_exits(version) if way.link.name in interfaces]
             tables = list(dict.fromkeys(self._table(way.route) for way in exits)) or [MAIN_TABLE]
             if self._another_captures(version):
                 tables.insert(0, SHARED_TABLE)

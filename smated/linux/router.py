@@ -6,6 +6,7 @@ import logging
 from collections.abc import Callable, Iterable
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
+from functools import partial
 from time import monotonic
 from typing import Protocol, TypeVar
 
@@ -59,9 +60,10 @@ class Router:
         self._devices: dict[int, Device] = {}  # by index
         self._worker = ThreadPoolExecutor(1, "netlink")
         self._installer = Installer()  # for the worker alone
-        self._host: Host | None = None  # the last survey, until something changes
+        self._host: Host | None = None  # the last survey
         self._remotes: set[Address] = set()
-        self._changed = True
+        self._changed = True  # since then
+        self._routes_changed = True  # the system's too, perhaps, of which there may be very many
         self._due = asyncio.Event()
         self._urgent = asyncio.Event()
         self._refused = False
@@ -128,8 +130,9 @@ class Router:
         await self._in_worker(lambda: self._installer.close(configs))
         self._worker.shutdown()
 
-    def _on_change(self) -> None:
+    def _on_change(self, routes_too: bool = True) -> None:
         self._changed = True
+        self._routes_changed |= routes_too
         self.replan()
 
     def _set_steady(self, device: Device, steady: bool) -> None:
@@ -167,9 +170,11 @@ class Router:
         """Again if a name has been resolved meanwhile, for the routes to its addresses."""
         host = None if self._changed else self._host
         while (remotes := set(end.remotes())) != self._remotes or host is None:
+            known = self._host if remotes == self._remotes and not self._routes_changed else None
             self._changes.watch(remotes)
-            self._remotes, self._changed = remotes, False
-            host = self._host = await self._in_worker(lambda: self._installer.netlink.survey(self._remotes))
+            self._remotes, self._host = remotes, None
+            self._changed = self._routes_changed = False
+            host = self._host = await self._in_worker(partial(self._installer.netlink.survey, remotes, known))
         return host
 
     def _warn(self, warnings: set[str]) -> None:

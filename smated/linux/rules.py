@@ -79,4 +79,6 @@ class Guard:
     networks: frozenset[Network] = frozenset()
     owner: int = 0
     devices: frozenset[int] = frozenset()  # of every tunnel that may carry the default route
-    shut: bool = False  # during a repair: drop without asking
+    shut: frozenset[int] = (
+        frozenset()
+    )  # the lengths of routes under repair, for which it drops without asking

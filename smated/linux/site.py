@@ -96,7 +96,8 @@ class Site:
             if path.planned and path.socket and any(map(path.planned.is_twin, ways)):
                 plan.tell_apart(path.planned.exit, path.planned.remote, path.socket.port)
         if self._names() and not any(path.up for path in self._paths.values()):
-            plan.bypass_for_dns(attempt=max(name.timeouts for name in self._names()))
+            interfaces = [path.config.interface for path in self._paths.values()]
+            plan.bypass_for_dns(max(name.timeouts for name in self._names()), interfaces)
 
     def routed(self) -> None:
         for path_id, path in self._paths.items():

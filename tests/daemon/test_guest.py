@@ -40,7 +40,7 @@ def test_the_operators_rules_win_whenever_they_are_made(network):
         send_far(lan)
         return clear() - seen
 
-    with carrying(network, EVERYTHING):
+    with carrying(network, EVERYTHING) as daemons:
         wait_for_answer(lan, FAR)
         wait_for_answer(network.hub, "10.1.2.2", "-I 10.2.1.2")  # as SSH to the second uplink
         for rule in ("table 102", "table main priority 1", "table 102 priority 32765"):
@@ -49,6 +49,7 @@ def test_the_operators_rules_win_whenever_they_are_made(network):
             wait_until(lambda: bypassing() == 2, f"the bypass by {rule}")
             site.run("ip rule del from 192.168.50.2; ip -6 rule del from fd50::2")
             wait_for_answer(lan, FAR_V6)
+        assert "removed" not in daemons.site.log()  # as our rules made way, none was ever missing
     assert routing(site) == before
 
 

@@ -5,6 +5,7 @@ from ipaddress import ip_address, ip_interface, ip_network
 import pytest
 
 from smated.linux.host import Host, KernelRoute, Link, LinkAddress, NoExit
+from smated.linux.plan import SHARED_TABLE, Plan, Priority
 
 HUB, HUB_V6 = ip_address("203.0.113.1"), ip_address("2001:db8::1")
 LINKS = {
@@ -78,3 +79,25 @@ def test_ipv6_prefers_a_lasting_global_address():
 def test_what_is_missing_is_named(interface, source, remote, cause):
     with pytest.raises(NoExit, match=cause):
         way((held(2, "10.0.1.2/24"),), (), interface, source, remote)
+
+
+def test_dns_tries_a_paths_ppp_link_though_pppd_gave_it_no_default_route():
+    host = Host(LINKS, (held(2, "10.0.1.2/24"), held(3, "10.64.0.7/32")), (via("10.0.1.1"),))
+
+    def link_for(attempt, interfaces):
+        plan = Plan(host, [9])
+        plan.bypass_for_dns(attempt, interfaces)
+        (table,) = {rule.table for rule in plan.rules if rule.priority == Priority.DNS}
+        return next(LINKS[route.link].name for route in plan.routes if route.table == table)
+
+    assert [link_for(attempt, ["wan", "ppp0"]) for attempt in range(3)] == ["wan", "ppp0", "wan"]
+    assert link_for(1, ["wan"]) == "wan"
+
+
+def test_dns_stays_inside_the_spare_tunnel_until_a_query_times_out():
+    spare = KernelRoute(ip_network("0.0.0.0/0"), 8, table=SHARED_TABLE, metric=20)
+    host = Host(LINKS, (held(2, "10.0.1.2/24"),), (via("10.0.1.1"),), frozenset([spare]))
+    for attempt, bypassed in enumerate((False, True, False)):
+        plan = Plan(host, [9])
+        plan.bypass_for_dns(attempt)
+        assert bool(plan.rules) == bypassed

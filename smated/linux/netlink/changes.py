@@ -8,7 +8,7 @@ from smated.config.model import Address
 from smated.linux.host import Link
 from smated.linux.netlink import codec
 from smated.linux.netlink.channel import HEADER, READ_BYTES
-from smated.linux.netlink.relevance import filter_news
+from smated.linux.netlink.relevance import filter_news, is_ours
 
 # From <linux/rtnetlink.h>.
 GROUPS = {"link": 1, "address": 5, "route": 7, "rule": 8, "address6": 9, "route6": 11, "rule6": 19}
@@ -17,9 +17,12 @@ BATCH_MESSAGES = 64  # then the packets get a turn
 
 
 class Changes:
-    """Says only that something changed. A survey then finds out what."""
+    """Says only that something changed. A survey then finds out what.
 
-    def __init__(self, on_change: Callable[[], None]) -> None:
+    `on_change` is told whether the system's routes may have changed, as they do silently with a link.
+    """
+
+    def __init__(self, on_change: Callable[[bool], None]) -> None:
         self._on_change = on_change
         self._links: dict[int, Link] = {}
         self._socket = socket.socket(
@@ -45,19 +48,23 @@ class Changes:
                 return
             except OSError:  # the kernel had more news than the socket could hold
                 self._links.clear()
-                self._on_change()
+                self._on_change(True)
             else:
-                if self._is_news(HEADER.unpack_from(message)[1], message[HEADER.size :]):
-                    self._on_change()
+                self._hear(HEADER.unpack_from(message)[1], message[HEADER.size :])
 
-    def _is_news(self, kind: int, body: bytes) -> bool:
-        """The echo of `Netlink.limit_frames` is not, nor is a wireless link's chatter. Both are frequent."""
+    def _hear(self, kind: int, body: bytes) -> None:
+        """The echo of `Netlink.limit_frames` is no news, nor is a wireless link's chatter."""
         if kind in (codec.RTM_NEWRULE, codec.RTM_DELRULE):
-            return codec.read_rule(body) is not None
-        if kind == codec.RTM_DELLINK:
-            self._links.pop(codec.read_link(body).index, None)
+            if codec.read_rule(body):
+                self._on_change(False)
+        elif kind in (codec.RTM_NEWROUTE, codec.RTM_DELROUTE):
+            self._on_change(not is_ours(body))
         elif kind == codec.RTM_NEWLINK:
             link = codec.read_link(body)
-            before, self._links[link.index] = self._links.get(link.index), link
-            return link != before
-        return True
+            if link != self._links.get(link.index):
+                self._links[link.index] = link
+                self._on_change(True)
+        else:
+            if kind == codec.RTM_DELLINK:
+                self._links.pop(codec.read_link(body).index, None)
+            self._on_change(True)

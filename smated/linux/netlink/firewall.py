@@ -9,6 +9,7 @@ The table belongs to our socket. So nobody else can change or flush it, and it e
 """
 
 import contextlib
+import errno
 import socket
 import struct
 import sys
@@ -24,15 +25,19 @@ from smated.linux.rules import NO_LENGTH, Guard, probe_mark
 # message and expression are numbered in the order of that last file's enums.
 NETLINK_NETFILTER, SUBSYSTEM, BATCH_BEGIN, BATCH_END, SO_SNDBUFFORCE = 12, 10, 16, 17, 32
 NEW_TABLE, NEW_CHAIN, NEW_RULE, DELETE_RULES, NEW_SET, NEW_ELEMENTS = 0, 3, 6, 8, 9, 12
-INET, PROTOCOLS, FORWARD_HOOK, DROP, ACCEPT = 1, {4: 2, 6: 10}, 2, 0, 1
+INET, PROTOCOLS, PREROUTING, FORWARD, DROP, ACCEPT = 1, {4: 2, 6: 10}, 0, 2, 0, 1
 TABLE_HAS_OWNER, SET_IS_ANONYMOUS_AND_CONSTANT = 2, 3
 META_MARK, META_PROTOCOL, META_OUTGOING_GROUP = 3, 15, 22
-FIB_OUTGOING, FIB_BY_DESTINATION_AND_MARK, NETWORK_HEADER = 1, 6, 1
+FIB_OUTGOING, FIB_TYPE, FIB_BY_DESTINATION, FIB_BY_DESTINATION_AND_MARK = 1, 3, 2, 6
+NETWORK_HEADER, UNICAST = 1, 1
 EQUAL, UNEQUAL = 0, 1
 VERDICT, VALUE, SAVED_MARK = 0, 1, 2  # registers
 KEY_TYPES = {4: 7, 6: 8, "link": 20}  # by which nft(8) prints a set
+KEYS_ARE_NATIVE = struct.pack("=BBI", 0, 4, 1)  # a note for nft(8) too, on their byte order
 
-CHAIN, SET = "forward", "__set%d"
+# Older kernels allow the question only before a packet is routed, so a removal could fall between the two.
+HOOKS: tuple[int, ...] = (FORWARD, PREROUTING)
+CHAIN, SET = "leaks", "__set%d"
 DESTINATION_AT = {4: 16, 6: 24}
 ELEMENTS_EACH = 1000  # an attribute holds less than 64 KiB
 SEND_BYTES = 1 << 24  # a batch is one datagram
@@ -44,6 +49,7 @@ class Firewall:
     def __init__(self) -> None:
         self._channel: Channel | None = None
         self._guard = Guard()
+        self._hooks = HOOKS  # those that the kernel has not refused
 
     def close(self) -> None:
         if self._channel:
@@ -57,10 +63,15 @@ class Firewall:
         elif guard != self._guard:
             try:
                 self._channel = self._channel or _open()
-                self._channel.request(*_Batch(self._channel.socket.getsockname()[0], guard).requests)
-            except OSError:
+                self._channel.request(
+                    *_Batch(self._channel.socket.getsockname()[0], self._hooks[0], guard).requests
+                )
+            except OSError as error:
                 self.close()
-                raise
+                if error.errno != errno.EOPNOTSUPP or len(self._hooks) == 1:
+                    raise
+                self._hooks = self._hooks[1:]
+                self.enforce(guard)
             self._guard = guard
 
 
@@ -73,14 +84,14 @@ def _open() -> Channel:
 
 
 class _Batch:
-    def __init__(self, port: int, guard: Guard) -> None:
+    def __init__(self, port: int, hook: int, guard: Guard) -> None:
         self._table, self._guard, self._set_numbers = f"smated_guard_{port}", guard, count(1)
         edge = struct.pack("!BBH", 0, 0, SUBSYSTEM)
         self.requests: list[Request] = [(BATCH_BEGIN, 0, edge)]
         self._add(NEW_TABLE, _fields({2: TABLE_HAS_OWNER}))
-        self._add(NEW_CHAIN, _fields({3: CHAIN, 7: "filter"}), nested(4, _fields({1: FORWARD_HOOK, 2: 0})))
+        self._add(NEW_CHAIN, _fields({3: CHAIN, 7: "filter"}), nested(4, _fields({1: hook, 2: 0})))
         self._add(DELETE_RULES, _fields({2: CHAIN}), flags=0)
-        self._rule(_load(META_OUTGOING_GROUP), _compare(EQUAL, _native(TUNNEL_GROUP)), _verdict(ACCEPT))
+        self._rule(_harmless(hook), _verdict(ACCEPT))
         groups: dict[tuple[int, int], list[Network]] = {}
         for network in guard.networks:
             groups.setdefault((network.version, network.prefixlen), []).append(network)
@@ -91,7 +102,7 @@ class _Batch:
 
     def _failures(self, length: int) -> Iterator[bytes]:
         """The conditions under which a route of this length is not in force."""
-        if self._guard.shut:
+        if length in self._guard.shut:
             yield b""
         elif length:
             yield self._probe(length) + _compare(EQUAL, _native(0))
@@ -135,7 +146,8 @@ class _Batch:
     def _lookup(self, key_type: int, keys: list[bytes], *, inverted: bool = False) -> bytes:
         number = next(self._set_numbers)
         shape = {2: SET, 3: SET_IS_ANONYMOUS_AND_CONSTANT, 4: key_type, 5: len(keys[0]), 10: number}
-        self._add(NEW_SET, _fields(shape), nested(9, _fields({1: len(keys)})))
+        note = attribute(13, KEYS_ARE_NATIVE if key_type == KEY_TYPES["link"] else None)
+        self._add(NEW_SET, _fields(shape), nested(9, _fields({1: len(keys)})), note)
         for start in range(0, len(keys), ELEMENTS_EACH):
             elements = (nested(1, _data(1, key)) for key in keys[start : start + ELEMENTS_EACH])
             self._add(NEW_ELEMENTS, _fields({2: SET, 4: number}), nested(3, *elements))
@@ -147,6 +159,14 @@ class _Batch:
     def _add(self, kind: int, *parts: bytes, flags: int = NLM_F_CREATE) -> None:
         body = struct.pack("!BBH", INET, 0, 0) + attribute(1, self._table) + b"".join(parts)
         self.requests.append((SUBSYSTEM << 8 | kind, flags, body))
+
+
+def _harmless(hook: int) -> bytes:
+    """The packet enters a tunnel or, where that is not known yet, is for this host."""
+    if hook == FORWARD:
+        return _load(META_OUTGOING_GROUP) + _compare(EQUAL, _native(TUNNEL_GROUP))
+    kind = _expression("fib", _fields({1: VALUE, 2: FIB_TYPE, 3: FIB_BY_DESTINATION}))
+    return kind + _compare(UNEQUAL, _native(UNICAST))
 
 
 def _fields(values: dict[int, object]) -> bytes:

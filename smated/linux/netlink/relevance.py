@@ -32,6 +32,10 @@ Instruction = tuple[int, int, int, int]  # operation, how many to skip if true, 
 _PASS, _DROP = (RETURN, 0, 0, ONES), (RETURN, 0, 0, 0)
 
 
+def is_ours(route: bytes) -> bool:
+    return route[PROTOCOL_AT] == PROTOCOL
+
+
 def route_test(version: int, targets: Collection[Address]) -> Callable[[bytes], bool]:
     bits = 32 if version == 4 else 128
     end = DESTINATION_AT + bits // 8

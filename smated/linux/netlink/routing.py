@@ -17,7 +17,7 @@ from smated.linux.netlink.channel import (
     Interrupted,
     attribute,
 )
-from smated.linux.netlink.relevance import PROTOCOL_AT, route_test
+from smated.linux.netlink.relevance import is_ours, route_test
 from smated.linux.rules import Rule, SystemRule
 
 RETRY_SECONDS = 0.05
@@ -37,26 +37,29 @@ class Netlink:
     def close(self) -> None:
         self._channel.close()
 
-    def survey(self, targets: Collection[Address] = ()) -> Host:
-        """Of the system's routes it keeps the connected and default ones, and those that cover a target."""
+    def survey(self, targets: Collection[Address] = (), known: Host | None = None) -> Host:
+        """Of the system's routes it keeps the connected and default ones, and those that cover a target.
+
+        Or it takes them from `known`, which spares a pass over a large table.
+        """
         rules, routes, addresses = [], [], []
         for version, family in codec.FAMILIES.items():
-            rules += self._dump(codec.RTM_GETRULE, family)
-            routes += self._dump(codec.RTM_GETROUTE, family, route_test(version, targets))
-            addresses += self._dump(codec.RTM_GETADDR, family)
+            rules += self._dump(codec.RTM_GETRULE, _route_header(family))
+            header = _route_header(family, codec.PROTOCOL if known else 0)
+            routes += self._dump(codec.RTM_GETROUTE, header, route_test(version, targets))
+            addresses += self._dump(codec.RTM_GETADDR, codec.ADDRESS.pack(family, 0, 0, 0, 0))
         # Links come last: whatever belongs to a link that is missing then has truly lost it.
-        links = {link.index: link for link in map(codec.read_link, self._dump(codec.RTM_GETLINK))}
-        hops = [
-            (body[PROTOCOL_AT] == codec.PROTOCOL, hop)
-            for body in routes
-            for hop in codec.read_hops(body)
-            if hop.link in links
-        ]
+        links = {
+            each.index: each
+            for each in map(codec.read_link, self._dump(codec.RTM_GETLINK, bytes(codec.LINK.size)))
+        }
+        ours = (hop for body in routes if is_ours(body) for hop in codec.read_hops(body))
+        theirs = (hop for body in routes if not is_ours(body) for hop in codec.read_hops(body))
         return Host(
             links,
             tuple(held for held in map(codec.read_address, addresses) if held and held.link in links),
-            tuple(hop for ours, hop in hops if not ours),
-            frozenset(hop for ours, hop in hops if ours),
+            tuple(hop for hop in (known.routes if known else theirs) if hop.link in links),
+            frozenset(hop for hop in ours if hop.link in links),
             tuple(filter(None, map(codec.read_rule, rules))),
         )
 
@@ -81,7 +84,8 @@ class Netlink:
         self._change(command, codec.RTM_NEWROUTE, codec.write_route(route), NLM_F_APPEND)
 
     def rule(self, command: Command, rule: Rule) -> None:
-        self._change(command, codec.RTM_NEWRULE, codec.write_rule(rule))
+        # The kernel would take a rule for one that it has, if they differ only in where they go to.
+        self._change(command, codec.RTM_NEWRULE, codec.write_rule(rule), 0 if rule.goto else NLM_F_EXCL)
 
     def move_last(self, rule: Rule | SystemRule) -> None:
         """Among the rules of its priority. It is never absent: a copy is added, and the first one removed."""
@@ -104,13 +108,12 @@ class Netlink:
             if error.errno not in ({errno.EEXIST} if command == "add" else ALREADY_GONE):
                 raise
 
-    def _dump(self, kind: int, family: int = 0, keep: Callable[[bytes], bool] = bool) -> list[bytes]:
-        header = {codec.RTM_GETLINK: codec.LINK, codec.RTM_GETADDR: codec.ADDRESS}.get(kind, codec.ROUTE)
+    def _dump(self, kind: int, header: bytes, keep: Callable[[bytes], bool] = bool) -> list[bytes]:
         for _ in range(DUMP_ATTEMPTS):
             try:
-                bodies = filter(keep, self._channel.dump(kind, bytes([family]).ljust(header.size, b"\0")))
+                bodies = filter(keep, self._channel.dump(kind, header))
                 # A kernel without IPv6 answers a request for it with every family that it has.
-                return [body for body in bodies if body[0] == family]
+                return [body for body in bodies if body[0] == header[0]]
             except Interrupted:
                 time.sleep(RETRY_SECONDS)
             except OSError as error:
@@ -118,3 +121,7 @@ class Netlink:
                     return []
                 raise
         raise OSError(errno.EAGAIN, "it keeps changing")
+
+
+def _route_header(family: int, protocol: int = 0) -> bytes:
+    return codec.ROUTE.pack(family, 0, 0, 0, 0, protocol, 0, 0, 0)
