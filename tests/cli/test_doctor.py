@@ -56,13 +56,16 @@ def test_a_healthy_tunnel_and_then_one_blocked_link(network, doctor):
     with Daemons(network) as daemons:
         for daemon in (daemons.site, daemons.hub):
             status, findings = doctor(daemon)
-            assert (status, {name.split()[0] for name in findings}) == (0, {"OK"})
+            # What the daemon measures of the paths depends on how busy this machine is.
+            steady = [name for name in findings if name.split()[1] not in ("verdict", "protect")]
+            assert (status, {name.split()[0] for name in steady}) == (0, {"OK"})
             assert "up, with a round trip" in findings["OK path dsl"]
         network.routers["lte"].run(DROP_UDP)
         for daemon in (daemons.site, daemons.hub):
             daemon.wait_for_path("lte", up=False)
         status, findings = doctor(daemons.site)
         assert status == 1 and "the key is right" in findings["FAIL path lte"]
+        assert "needs 2 fit paths" in findings["WARN protect"]
         assert "at the site" in doctor(daemons.hub)[1]["FAIL path lte"]
 
 

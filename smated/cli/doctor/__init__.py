@@ -8,7 +8,7 @@ from collections.abc import Iterator
 from contextlib import closing
 from pathlib import Path
 
-from smated.cli.doctor import daemon, forwarding, paths, routing
+from smated.cli.doctor import daemon, forwarding, paths, protection, routing
 from smated.cli.doctor.finding import Finding, Verdict
 from smated.cli.terminal import counted
 from smated.config import load
@@ -36,5 +36,7 @@ def _examine(config: Config) -> Iterator[Finding]:
         host = netlink.survey(routing.targets(config))
     status = yield from daemon.examine(config, host)
     yield from (paths.examine_site if config.paths else paths.examine_hub)(config, host, status)
+    if status:
+        yield from protection.examine(status)
     yield from routing.examine(config, host)
     yield from forwarding.examine(config, host)

@@ -35,7 +35,7 @@ VERDICT, VALUE, SAVED_MARK = 0, 1, 2  # registers
 KEY_TYPES = {4: 7, 6: 8, "link": 20}  # by which nft(8) prints a set
 KEYS_ARE_NATIVE = struct.pack("=BBI", 0, 4, 1)  # a note for nft(8) too, on their byte order
 
-# Older kernels allow the question only before a packet is routed, so a removal could fall between the two.
+# Some older kernels allow the question only before a packet is routed, so a removal could come between.
 HOOKS: tuple[int, ...] = (FORWARD, PREROUTING)
 CHAIN, SET = "leaks", "__set%d"
 DESTINATION_AT = {4: 16, 6: 24}
