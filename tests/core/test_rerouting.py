@@ -3,7 +3,7 @@
 import pytest
 
 from smated.core.output import RouteAnswered
-from tests.core.sim import Link, Pair, Stream
+from tests.core.sim import Link, Pair, Stream, Transfer
 from tests.core.sim.network import Route
 
 FIRST, FRESH = Route("wan0"), Route("fresh")
@@ -74,3 +74,16 @@ def test_a_stream_that_never_delivers_is_not_waited_for_long():
     streams = pair.streams()
     pair.run(0.3)
     assert [stream.stop().faults for stream in streams] == [{}, {}]
+
+
+@pytest.mark.parametrize(("seconds", "mbit"), [(0.25, 6), (4, 1)])
+def test_a_streams_rate_is_lowered_by_a_lasting_crawl_and_not_by_a_brief_one(seconds, mbit):
+    link = Link(6, 20, buffer_ms=2000)
+    pair = OnePath(Link(), stream=link)
+    pair.tell("attach", STREAM, 0.5)
+    Transfer(pair.hub).mbit(1, warmup=4)
+    link.set(mbit=1)
+    pair.run(seconds)
+    link.set(mbit=mbit)
+    pair.run(0.1)
+    assert pair.hub.path(0).rate / 1e6 == pytest.approx(mbit, rel=0.3)

@@ -90,6 +90,7 @@ class Path:
         if route.is_stream != self.is_stream:  # a stream takes any size
             self.mtu = MtuSearch()
         self.route, self.overhead, self.is_stream = route, route.overhead, route.is_stream
+        self.rate.is_stream = route.is_stream
 
     def count_handshake(self, size: int) -> None:
         self.tally.bytes_sent += size + self.overhead

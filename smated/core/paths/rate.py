@@ -35,6 +35,7 @@ _DRAIN_PERIOD_SECONDS = 4.0  # on the clock, so that our paths through one bottl
 _CLOCK_DRIFT = 0.001  # the floor of an idle path may rise this fast
 _RIVAL_QUEUE_SECONDS = 0.025  # a sender that minds delay, as we do, keeps less
 _RIVAL_BACK_OFF = 0.85  # with two shards more each round trip, we behave as two TCP flows (MulTCP)
+_STALL_SECONDS = 0.5  # a stream may crawl this long by its own rules: a timeout, or BBR's probe of the delay
 _CROWD_LOSS = 0.02
 _MAX_QUEUE_SHARES = 3  # of the rival's: beyond that the queue is mostly ours, and we slow down as usual
 
@@ -50,11 +51,12 @@ class RateEstimator:
         self.measured_at = -math.inf  # when the path's limit was last met
         self.drain_until = -math.inf
         self.is_new = True  # nothing but polls has been sent on it
+        self.is_stream = False
         self.has_small_buffer = False  # so that loss comes before delay
         self.foreign_queue = 0.0  # what the last drain left; zero unless a rival is suspected
         self._growth = _MAX_GROWTH
         self._paces: deque[tuple[float, float]] = deque([(-math.inf, FIRST_RATE)], maxlen=256)
-        self._calm_at = self._drained_at = self._yielded_at = -math.inf
+        self._calm_at = self._drained_at = self._yielded_at = self._stalled_at = -math.inf
         self._calm_rate = ASSUMED_RATE  # the capacity of late, while the queue was short
         self._draining = self._is_repeat = self._doubting = False
 
@@ -175,8 +177,18 @@ class RateEstimator:
         self.estimate += (target - self.estimate) * min(2 * step.seconds / _SAMPLE_SECONDS, 1.0)
         busy = self.signals.while_queued(_PROOF_SECONDS)
         if busy and (self._is_overrun(busy) or busy.send_rate > _FULL * self._pace_during(busy)):
-            self.proven, self.measured_at = max(self._delivered(busy), MIN_RATE), now
-            self.estimate = min(self.estimate, self.proven / _FULL)
+            rate = max(self._delivered(busy), MIN_RATE)
+            if not self._may_be_stall(rate, now):
+                self.proven, self.measured_at = rate, now
+            self.estimate = min(self.estimate, rate / _FULL)
+
+    def _may_be_stall(self, rate: float, now: float) -> bool:
+        """On a stream, a fall is believed only if it outlasts a stall, or comes again right after one."""
+        if not self.is_stream or rate > _FULL * self.capacity:
+            return False
+        if now - self._stalled_at > _DRAIN_PERIOD_SECONDS:
+            self._stalled_at = now
+        return now - self._stalled_at < _STALL_SECONDS
 
     def _speed_up(self, step: Span, span: Span, tolerance: float) -> None:
         slack = max(1 - self.signals.queue / tolerance, 0.0)
