@@ -15,6 +15,7 @@ from benchmarks import (
     packets,
     profile,
     report,
+    sites,
     tables,
     targets,
     throughput,
@@ -38,6 +39,7 @@ SECTIONS = {
     "mixes": mixes,
     "growth": growth,
     "tables": tables,
+    "sites": sites,
 }
 
 

@@ -7,23 +7,19 @@ import logging
 import signal
 from collections.abc import Coroutine
 from dataclasses import replace
-from functools import partial
-from time import monotonic
 from typing import Any
 
 from smated import __version__
 from smated.config import load
 from smated.config.model import Config
-from smated.core.output import Event, Notice, PathAdded, PathChanged, PathRemoved
-from smated.core.tunnel import Tunnel
+from smated.core.output import Event, PathAdded, PathChanged, PathRemoved
 from smated.errors import UserError
 from smated.linux import systemd
 from smated.linux.hub import Hub
 from smated.linux.memory import gather_heap
-from smated.linux.pump import Pump
 from smated.linux.router import End, Router
 from smated.linux.site import Site
-from smated.linux.tun import Tun
+from smated.linux.tunnels import Tunnels
 from smated.monitor import Monitor
 
 log = logging.getLogger(__name__)
@@ -42,8 +38,7 @@ FIXED_AT_START = {
 class Daemon:
     def __init__(self, config: Config) -> None:
         self._config = config
-        self._tunnel = Tunnel(config.settings, monotonic())
-        self._paths_up: set[int] = set()
+        self._site: Site | None = None  # unless this is a hub
         self._stopping = asyncio.Event()
         self._reload_wanted = asyncio.Event()
         self._failure: BaseException | None = None
@@ -64,27 +59,25 @@ class Daemon:
         log.info("stopped")
 
     async def _start(self, cleanup: contextlib.AsyncExitStack) -> None:
-        config, tunnel = self._config, self._tunnel
-        tun = cleanup.enter_context(contextlib.closing(Tun(config.device)))
-        self._router = Router()
-        cleanup.push_async_callback(self._router.close)
-        self._device = tun.index
-        await self._router.add(tun.index, config)
-        self._pump = Pump(tunnel, tun, self._on_event, partial(self._router.limit_frames, tun.index))
-        cleanup.callback(self._pump.close)
-        self._site = Site(tunnel, self._pump, self._router.replan)
-        end: End = self._site if config.paths else Hub(config.listen, self._pump)
-        monitor = Monitor(config, lambda: tunnel.snapshot(monotonic()))
+        config = self._config
+        router = Router()
+        tunnels = self._tunnels = Tunnels(config, router, self._on_event)
+        cleanup.push_async_callback(tunnels.close)
+        if config.paths and tunnels.lone:
+            self._site = Site(tunnels.lone, tunnels.pump, router.replan)
+        await tunnels.start()
+        end: End = self._site or Hub(config.listen, tunnels.pump)
+        monitor = Monitor(config, tunnels.snapshot)
         await monitor.start()
         cleanup.push_async_callback(monitor.close)
-        self._pump.turn()  # to learn of the paths, so that they are routed before anything is captured
-        await self._router.start(end)
+        tunnels.pump.turn()  # to learn of the paths, so that they are routed before anything is captured
+        await router.start(end)
         gc.freeze()  # what exists by now lasts, and need never be scanned
         gather_heap()
-        for job in (self._router.follow(end), self._tick(), self._serve_reloads()):
+        for job in (router.follow(end), self._tick(), self._serve_reloads()):
             cleanup.callback(self._spawn(job).cancel)
         role = f"hub on {', '.join(map(str, config.listen))}" if config.listen else "site"
-        log.info("smated %s runs %s as a %s", __version__, config.device, role)
+        log.info("smated %s runs %s as a %s", __version__, _describe(config), role)
         _log_warnings(config)
         systemd.notify("READY=1")
 
@@ -102,26 +95,24 @@ class Daemon:
             log.warning("%s", context["message"])
 
     def _on_event(self, event: Event) -> None:
+        if not self._site:
+            return
         match event:
-            case Notice(level, text):
-                log.log(logging.WARNING if level == "warning" else logging.INFO, "%s", text)
             case PathAdded(path_id, settings):
                 paths = (path for path in self._config.paths if path.settings.ends == settings.ends)
                 self._site.add(path_id, replace(next(paths), settings=settings))
             case PathRemoved(path_id):
                 self._site.remove(path_id)
-                self._paths_up.discard(path_id)
             case PathChanged(path_id, up):
                 self._site.set_state(path_id, up)
-                (self._paths_up.add if up else self._paths_up.discard)(path_id)
-        self._router.set_reachable(self._device, bool(self._paths_up))
 
     async def _tick(self) -> None:
         watchdog = systemd.watchdog_seconds()
         while True:
             if watchdog:
                 systemd.notify("WATCHDOG=1")
-            self._site.tick()
+            if self._site:
+                self._site.tick()
             await asyncio.sleep(min(TICK_SECONDS, watchdog / 2) if watchdog else TICK_SECONDS)
 
     async def _serve_reloads(self) -> None:
@@ -130,24 +121,29 @@ class Daemon:
             self._reload_wanted.clear()
             systemd.notify_reloading()
             try:
-                self._adopt(await asyncio.to_thread(load, self._config.file))
+                await self._adopt(await asyncio.to_thread(load, self._config.file))
             except (UserError, OSError) as error:
                 log.error("not reloaded; the running configuration stays in force:\n%s", error)
             systemd.notify("READY=1")
 
-    def _adopt(self, new: Config) -> None:
+    async def _adopt(self, new: Config) -> None:
         old = self._config
         if bool(new.paths) != bool(old.paths):
             raise UserError("changing between site ([[path]]) and hub (tunnel.listen) needs a restart")
+        if bool(new.sites) != bool(old.sites):
+            raise UserError("changing between one tunnel and [[site]] tables needs a restart")
         for field, name in FIXED_AT_START.items():
             if getattr(new, field) != getattr(old, field):
                 log.warning("%s has changed, which needs a restart; the old value stays in force", name)
         self._config = replace(new, **{field: getattr(old, field) for field in FIXED_AT_START})
-        self._tunnel.reconfigure(self._config.settings, monotonic())
-        self._router.reconfigure(self._device, self._config)
-        self._pump.turn()
+        await self._tunnels.configure(self._config)
         _log_warnings(new)
         log.info("reloaded %s", new.file)
+
+
+def _describe(config: Config) -> str:
+    count = len(config.sites)
+    return f"{count} tunnel{'s' * (count > 1)}" if count else config.device
 
 
 def _log_warnings(config: Config) -> None:

@@ -1,5 +1,6 @@
 # Alert rules for smated. Test them with: promtool test rules alerts_test.yml
 # A tunnel that is down raises one alert, and not another for each of its paths and classes.
+# A hub of many sites has a tunnel for each, told apart by the label "site".
 
 groups:
   - name: smated
@@ -20,27 +21,27 @@ groups:
         labels:
           severity: critical
         annotations:
-          summary: "The tunnel of {{ $labels.instance }} is down"
+          summary: "The tunnel of {{ $labels.instance }}{{ with $labels.site }} (site {{ . }}){{ end }} is down"
           description: "No path works in both directions. Run 'smated doctor' at the site."
 
       - alert: SmatedProtectionBelowTarget
         expr: |
           smated_class_protection_in_force < smated_class_protection_wanted
-          and on (job, instance) smated_tunnel_up == 1
+          and on (job, instance, site) smated_tunnel_up == 1
         for: 2m
         labels:
           severity: warning
         annotations:
-          summary: "Class {{ $labels.class }} on {{ $labels.instance }} has less protection than it wants"
+          summary: "Class {{ $labels.class }} on {{ $labels.instance }}{{ with $labels.site }} (site {{ . }}){{ end }} has less protection than it wants"
           description: "Too few paths are up, or parity is giving way to data. 'smated status' says which."
 
       - alert: SmatedPathDown
-        expr: smated_path_up == 0 and on (job, instance) smated_tunnel_up == 1
+        expr: smated_path_up == 0 and on (job, instance, site) smated_tunnel_up == 1
         for: 2m
         labels:
           severity: warning
         annotations:
-          summary: "Path {{ $labels.path }} of {{ $labels.instance }} is down"
+          summary: "Path {{ $labels.path }} of {{ $labels.instance }}{{ with $labels.site }} (site {{ . }}){{ end }} is down"
           description: "The other paths carry the traffic. Run 'smated doctor' at the site."
 
       - alert: SmatedPathUnfit
@@ -49,7 +50,7 @@ groups:
         labels:
           severity: warning
         annotations:
-          summary: "Path {{ $labels.path }} of {{ $labels.instance }} is {{ $labels.verdict }}"
+          summary: "Path {{ $labels.path }} of {{ $labels.instance }}{{ with $labels.site }} (site {{ . }}){{ end }} is {{ $labels.verdict }}"
           description: "It answers, but does not count for protection. 'smated status' gives the figures."
 
       - alert: SmatedPathFlapping
@@ -57,7 +58,7 @@ groups:
         labels:
           severity: warning
         annotations:
-          summary: "Path {{ $labels.path }} of {{ $labels.instance }} keeps failing"
+          summary: "Path {{ $labels.path }} of {{ $labels.instance }}{{ with $labels.site }} (site {{ . }}){{ end }} keeps failing"
           description: "It went down more than 5 times in 15 minutes. Check the link and its modem."
 
       - alert: SmatedTampering
@@ -66,7 +67,7 @@ groups:
         labels:
           severity: warning
         annotations:
-          summary: "Shards on path {{ $labels.path }} of {{ $labels.instance }} fail authentication"
+          summary: "Shards on path {{ $labels.path }} of {{ $labels.instance }}{{ with $labels.site }} (site {{ . }}){{ end }} fail authentication"
           description: "Something on the path corrupts or forges them. None of them was delivered."
 
       - alert: SmatedUnrepairedLoss
@@ -74,9 +75,17 @@ groups:
         expr: |
           increase(smated_packets_lost_total[5m])
             > 0.001 * increase(smated_packets_received_total[5m])
-          and on (job, instance, class) smated_class_protection_wanted > 0
+          and on (job, instance, site, class) smated_class_protection_wanted > 0
         labels:
           severity: warning
         annotations:
-          summary: "Class {{ $labels.class }} on {{ $labels.instance }} loses packets beyond repair"
+          summary: "Class {{ $labels.class }} on {{ $labels.instance }}{{ with $labels.site }} (site {{ . }}){{ end }} loses packets beyond repair"
           description: "Over 0.1% were lost in 5 minutes. Raise protect at the other end, or add a path."
+
+      - alert: SmatedWrongSource
+        expr: increase(smated_drops_total{reason="wrong_source"}[5m]) > 10
+        labels:
+          severity: warning
+        annotations:
+          summary: "Site {{ $labels.site }} of {{ $labels.instance }} sends from outside its networks"
+          description: "The hub drops those packets. If the networks are the site's own, add them to its routes."

@@ -133,3 +133,28 @@ tests:
             exp_annotations:
               summary: "Path lte of site is collapsed"
               description: "It answers, but does not count for protection. 'smated status' gives the figures."
+
+  - name: the sites of one hub are judged apart
+    interval: 1m
+    input_series:
+      - { series: 'smated_tunnel_up{instance="hub",site="shop"}', values: 0x11 }
+      - { series: 'smated_path_up{instance="hub",site="shop",path="dsl"}', values: 0x11 }
+      - { series: 'smated_drops_total{instance="hub",site="shop",reason="wrong_source"}', values: 0+1x11 }
+      - { series: 'smated_tunnel_up{instance="hub",site="depot"}', values: 1x11 }
+      - { series: 'smated_drops_total{instance="hub",site="depot",reason="wrong_source"}', values: 0+9x11 }
+    alert_rule_test:
+      - { eval_time: 9m, alertname: SmatedPathDown, exp_alerts: [] }
+      - eval_time: 9m
+        alertname: SmatedTunnelDown
+        exp_alerts:
+          - exp_labels: { severity: critical, instance: hub, site: shop }
+            exp_annotations:
+              summary: "The tunnel of hub (site shop) is down"
+              description: "No path works in both directions. Run 'smated doctor' at the site."
+      - eval_time: 9m
+        alertname: SmatedWrongSource
+        exp_alerts:
+          - exp_labels: { severity: warning, instance: hub, site: depot, reason: wrong_source }
+            exp_annotations:
+              summary: "Site depot of hub sends from outside its networks"
+              description: "The hub drops those packets. If the networks are the site's own, add them to its routes."

@@ -7,6 +7,7 @@ import argparse
 import sys
 from pathlib import Path
 
+from smated.cli.terminal import counted
 from smated.config import load
 from smated.config.model import Config
 from smated.config.render import effective
@@ -27,4 +28,6 @@ def run(arguments: argparse.Namespace) -> int:
 def _verdict(config: Config) -> str:
     if config.paths:
         return "Valid, for a site."
+    if config.sites:
+        return f"Valid, for a hub of {counted(len(config.sites), 'site')}."
     return "Valid, for a hub." if config.policy else "Valid, for a hub that adopts the site's policy."

@@ -11,7 +11,7 @@ from smated.config.loader import RUNTIME_DIRECTORY, SOCKET_NAME
 from smated.errors import UserError
 
 UNIT_DIRECTORY = Path("/etc/smated")  # where smated@NAME reads NAME.toml
-PATIENCE_SECONDS = 3.0
+PATIENCE_SECONDS = 10.0  # a large hub rests for some seconds after a scrape
 
 Status = dict[str, Any]  # as `smated.monitor.status` writes it
 
@@ -21,13 +21,19 @@ class NotRunning(UserError):
 
 
 def ask_status(path: Path) -> Status:
+    """Of the first site, at a hub of many."""
+    return ask_statuses(path)[0]
+
+
+def ask_statuses(path: Path) -> list[Status]:
+    """Of the daemon's one tunnel, or of each of its sites."""
     try:
         with socket.socket(socket.AF_UNIX) as connection:
             connection.settimeout(PATIENCE_SECONDS)
             connection.connect(str(path))
             connection.sendall(b"status\n")
             with connection.makefile("rb") as answer:
-                status: Status = json.load(answer)
+                status = json.load(answer)
     except (FileNotFoundError, NotADirectoryError, ConnectionRefusedError):
         raise NotRunning(f"no daemon listens on {path}") from None
     except PermissionError:
@@ -36,7 +42,7 @@ def ask_status(path: Path) -> Status:
         raise UserError(f"the daemon on {path} does not answer; if it is frozen, restart it") from None
     except (OSError, ValueError):
         raise UserError(f"no status came from {path}; if the daemon is just stopping, try again") from None
-    return status
+    return status if isinstance(status, list) else [status]
 
 
 def find_sockets() -> list[Path]:

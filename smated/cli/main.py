@@ -15,6 +15,7 @@ from smated.errors import UserError
 
 COMMANDS = {
     "init": "write a matching site file, hub file and key",
+    "add-site": "add a site to a hub's file, and write the site's file and key",
     "keygen": "print a new key",
     "check": "validate a file and print the settings that it gives",
     "run": "run a tunnel in the foreground",
@@ -56,7 +57,7 @@ def make_parser(loaded: Container[str]) -> argparse.ArgumentParser:
     for name, summary in COMMANDS.items():
         command = commands.add_parser(name, help=summary, allow_abbrev=False)
         if name in loaded:
-            module = import_module(f"smated.cli.{name}")
+            module = import_module(f"smated.cli.{name.replace('-', '_')}")
             command.description = module.__doc__
             command.set_defaults(run=module.run)
             module.add_arguments(command)

@@ -18,11 +18,12 @@ def overview(status: Status) -> list[str]:
         lines += ["", *columns(PATH_HEADING, [_path_row(path) for path in status["paths"]], WORDS)]
         lines += [_judgement(path) for path in status["paths"] if _has_failed(path) or _is_slowed(path)]
     lines += ["", *columns(CLASS_HEADING, [_class_row(each) for each in status["classes"]], WORDS)]
-    title = f"{paint(plain(status['device']), BOLD)} ({status['end']}): {_verdict(status)}"
+    end = f"hub, for {plain(status['site'])}" if "site" in status else status["end"]
+    title = f"{paint(plain(status['device']), BOLD)} ({end}): {verdict(status)}"
     return [title, *(line and f"  {line}" for line in lines)]
 
 
-def _verdict(status: Status) -> str:
+def verdict(status: Status) -> str:
     if not status["up"]:
         cause = "no path reaches the hub" if status["end"] == "site" else "waiting for the site"
         return f"{paint('down', RED)}, {cause}; 'smated doctor FILE' says why"
@@ -50,16 +51,16 @@ def _summary(status: Status) -> Iterator[tuple[str, str]]:
     origin = ", adopted from the site" if status["policy_adopted"] else ""
     yield "balance", f"{status['balance']}{origin}"
     age = "none in force" if status["key_age"] is None else f"made {status['key_age']:.0f} s ago"
-    yield "keys", "; handshakes: ".join(filter(None, (age, _counts(status["handshakes"]))))
+    yield "keys", "; handshakes: ".join(filter(None, (age, counts(status["handshakes"]))))
     if status.get("key_conflict"):
         refused = "the hub refuses this one" if status["end"] == "site" else "the newcomer is refused"
         yield "conflict", paint(f"two sites have this key, and {refused}", RED)
     if engine := status.get("engine"):  # a released daemon does not say
         yield "engine", plain(engine)
-    if drops := _counts(status["drops"]):
+    if drops := counts(status["drops"]):
         yield "drops", drops
     failures = {plain(path["name"]): path["authentication_failures"] for path in status["paths"]}
-    if tampered := _counts(failures, " on "):
+    if tampered := counts(failures, " on "):
         yield "corrupt", paint(f"shards that failed authentication: {tampered}", YELLOW)
 
 
@@ -71,8 +72,8 @@ def _capacity(status: Status) -> str:
     return f"{total}; {scaled(status['protected_rate'], 'bit/s')} can be protected (the sum less {largest})"
 
 
-def _counts(counts: dict[str, int], joint: str = " ") -> str:
-    return ", ".join(f"{count:,}{joint}{name}" for name, count in counts.items() if count)
+def counts(tally: dict[str, int], joint: str = " ") -> str:
+    return ", ".join(f"{count:,}{joint}{name}" for name, count in tally.items() if count)
 
 
 def _path_row(path: Status) -> list[str]:
@@ -121,12 +122,12 @@ def _judgement(path: Status) -> str:
 
 def _class_row(traffic: Status) -> list[str]:
     lost = f"{traffic['packets_lost']:,}"
-    counts = ("packets_sent", "queue_drops", "packets_received", "shards_repaired")
+    fields = ("packets_sent", "queue_drops", "packets_received", "shards_repaired")
     return [
         plain(traffic["name"]),
         _protection(traffic),
         f"{traffic['cost']:.2f}" if traffic.get("cost") else "-",
-        *(f"{traffic[count]:,}" for count in counts),
+        *(f"{traffic[count]:,}" for count in fields),
         paint(lost, RED) if traffic["packets_lost"] else lost,
     ]
 

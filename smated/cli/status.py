@@ -11,12 +11,13 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 from shutil import get_terminal_size
 
-from smated.cli.control import NotRunning, Status, ask_status, find_sockets, start_command
+from smated.cli.control import NotRunning, Status, ask_statuses, find_sockets, start_command
 from smated.cli.overview import overview
+from smated.cli.site_list import site_list
 from smated.cli.terminal import clip, is_terminal
 from smated.cli.trends import Trends
 from smated.config import control_socket_of
-from smated.config.faults import plain
+from smated.config.faults import plain, quote, suggest
 from smated.errors import UserError
 
 WATCH_SECONDS = 1.0
@@ -26,12 +27,13 @@ HOME, CLEAR_LINE, CLEAR_BELOW = "\x1b[H", "\x1b[2K", "\x1b[J"
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("file", metavar="FILE", type=Path, nargs="?", help="one tunnel's configuration")
-    parser.add_argument("--json", action="store_true", help="print an object for FILE, or else a list")
+    parser.add_argument("--site", metavar="NAME", help="at a hub of many sites, show this one in full")
+    parser.add_argument("--json", action="store_true", help="print an object for one tunnel, or else a list")
     parser.add_argument("--watch", action="store_true", help="refresh every second, with sparklines")
 
 
 def run(arguments: argparse.Namespace) -> int:
-    survey = _Survey(arguments.file)
+    survey = _Survey(arguments.file, arguments.site)
     if arguments.watch:
         with suppress(KeyboardInterrupt):
             (_watch_json if arguments.json else _watch)(survey)
@@ -40,7 +42,7 @@ def run(arguments: argparse.Namespace) -> int:
     if arguments.json and (survey.tunnels or not arguments.file):
         print(json.dumps(survey.document(), indent=2))
     elif survey.tunnels:
-        print("\n\n".join("\n".join(overview(status)) for status in survey.tunnels.values()))
+        print("\n\n".join("\n".join(survey.describe(socket)) for socket in survey.tunnels))
     if survey.problems:
         raise UserError("\n".join(survey.problems))
     return 0
@@ -49,17 +51,17 @@ def run(arguments: argparse.Namespace) -> int:
 class _Survey:
     """The answers of the tunnels in question. One that fails does not hide the others."""
 
-    def __init__(self, file: Path | None) -> None:
-        self._file = file
+    def __init__(self, file: Path | None, site: str | None) -> None:
+        self._file, self._site = file, site
         self._socket = control_socket_of(file) if file else None
-        self.tunnels: dict[Path, Status] = {}
+        self.tunnels: dict[Path, list[Status]] = {}
         self.problems: list[str] = []
 
     def refresh(self) -> None:
         self.tunnels, self.problems = {}, []
         for socket in [self._socket] if self._socket else find_sockets():
             try:
-                self.tunnels[socket] = ask_status(socket)
+                self.tunnels[socket] = ask_statuses(socket)
             except NotRunning as error:
                 if self._file:
                     self.problems.append(f"{error}; start one with '{start_command(self._file)}'")
@@ -69,9 +71,30 @@ class _Survey:
             self.problems.append(
                 "no tunnel is running; if one has a monitor.socket of its own, name its file"
             )
+        if self._site is not None and self.tunnels:
+            self._narrow(self._site)
+
+    def _narrow(self, name: str) -> None:
+        named = [(socket, each) for socket, sites in self.tunnels.items() for each in sites if "site" in each]
+        self.tunnels = {socket: [each] for socket, each in named if each["site"] == name}
+        if not self.tunnels:
+            advice = suggest(name, (each["site"] for _, each in named)) or "leave --site out to see what runs"
+            self.problems.append(f"no hub here serves a site named {quote(name)}; {advice}")
+
+    def single(self, socket: Path) -> Status | None:
+        """The status to show in full, unless it is a list of sites that is wanted."""
+        first = self.tunnels[socket][0]
+        return first if self._site or "site" not in first else None
+
+    def describe(self, socket: Path) -> list[str]:
+        status = self.single(socket)
+        return overview(status) if status else site_list(self.tunnels[socket])
 
     def document(self) -> Status | list[Status] | None:
-        return self.tunnels.get(self._socket) if self._socket else list(self.tunnels.values())
+        statuses = [status for each in self.tunnels.values() for status in each]
+        if not self._socket:
+            return statuses
+        return (self.single(self._socket) or statuses) if statuses else None
 
 
 def _watch_json(survey: _Survey) -> None:
@@ -87,9 +110,10 @@ def _watch(survey: _Survey) -> None:
         while True:
             survey.refresh()
             lines = []
-            for socket, status in survey.tunnels.items():
-                trends[socket].add(status, time.monotonic())
-                lines += [*overview(status), *trends[socket].lines(), ""]
+            for socket in survey.tunnels:
+                if status := survey.single(socket):
+                    trends[socket].add(status, time.monotonic())
+                lines += [*survey.describe(socket), *trends[socket].lines(), ""]
             show([*lines, *map(plain, survey.problems)])
             time.sleep(WATCH_SECONDS)
 

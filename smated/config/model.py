@@ -32,23 +32,37 @@ class PathConfig:
 
 @dataclass(frozen=True)
 class Config:
+    """Of one tunnel; or of a hub with no tunnel of its own, but a whole Config for each of its `sites`."""
+
     file: Path
     device: str
-    addresses: tuple[IPv4Interface | IPv6Interface, ...]
-    key_file: Path
-    keys: tuple[bytes, ...] = field(repr=False)  # one for each line of the key file
-    listen: tuple[Endpoint, ...]  # the hub has these
-    paths: tuple[PathConfig, ...]  # the site has these
-    routes: tuple[Network, ...]
-    mtu: int
-    policy: Policy | None  # None if the file states no protect, balance or class
-    rekey_after: float
-    metrics: Endpoint | None
-    socket: Path
+    addresses: tuple[IPv4Interface | IPv6Interface, ...] = ()
+    key_file: Path = Path()
+    keys: tuple[bytes, ...] = field(default=(), repr=False)  # one for each line of the key file
+    listen: tuple[Endpoint, ...] = ()  # the hub has these
+    paths: tuple[PathConfig, ...] = ()  # the site has these
+    routes: tuple[Network, ...] = ()
+    mtu: int = 1500
+    policy: Policy | None = None  # None if the file states no protect, balance or class
+    rekey_after: float = Settings.rekey_after
+    metrics: Endpoint | None = None
+    socket: Path = Path()
     listen_tcp: tuple[Endpoint, ...] = ()
     when_down: WhenDown = "drop"
     route_metric: int | None = None  # None if the file states none
     warnings: tuple[str, ...] = ()
+    sites: tuple["Config", ...] = ()
+    name: str = ""  # only one of `sites` has this and the next
+    sources: tuple[Network, ...] = ()
+
+    @property
+    def tunnels(self) -> tuple["Config", ...]:
+        return self.sites or (self,)
+
+    @property
+    def own_networks(self) -> tuple[Network, ...]:
+        """What one of a hub's sites may send from."""
+        return (*(address.network for address in self.addresses), *self.routes, *self.sources)
 
     @property
     def settings(self) -> Settings:

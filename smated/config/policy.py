@@ -1,6 +1,7 @@
 """What governs sending: `protect`, `balance` and the [[class]] tables."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import partial
 from typing import get_args
 
@@ -27,6 +28,17 @@ def read_policy(tunnel: Table, class_tables: Sequence[Table], path_names: Sequen
         if not any(key in table for key in CRITERIA):
             table.warn("", "matches every packet, so the classes after it get none; move it to the end")
     return Policy(Policy.protect if protect is None else protect, balance, tuple(classes))
+
+
+def read_site_policy(site: Table, common: Policy | None) -> Policy | None:
+    if not ("protect" in site or "balance" in site):
+        return common
+    common = common or Policy()
+    return replace(
+        common,
+        protect=site.get("protect", values.protect, common.protect),
+        balance=site.get("balance", values.one_of(get_args(Balance)), common.balance),
+    )
 
 
 def _read_protect(table: Table, path_count: int) -> Protect | None:

@@ -6,8 +6,9 @@ from typing import Any
 
 from smated.config.model import Config, PathConfig
 from smated.config.network import DSCP_NAMES, PROTOCOL_NAMES
+from smated.config.sites import OWN_KEYS
 from smated.config.values import RATE_PREFIXES
-from smated.core.settings import Policy, TrafficClass
+from smated.core.settings import Policy, Protect, TrafficClass
 
 Entries = dict[str, Any]
 Document = Mapping[str, Entries | list[Entries]]
@@ -31,7 +32,8 @@ def _literal(value: object) -> str:
 def effective(config: Config) -> str:
     """Every setting, with defaults filled in. The key is only named."""
     policy = config.policy or (Policy() if config.paths else None)
-    tunnel = {
+    default = policy.protect if policy and not config.sites else None  # each site may have another
+    tunnel: Entries = {
         "device": config.device,
         "addresses": config.addresses,
         "key_file": config.key_file,
@@ -45,14 +47,33 @@ def effective(config: Config) -> str:
         "balance": policy and policy.balance,
         "rekey_after": f"{config.rekey_after:.15g}s",
     }
+    if config.sites:
+        tunnel |= dict.fromkeys(OWN_KEYS)
     return to_toml(
         {
             "tunnel": tunnel,
             "path": [_path(path) for path in config.paths],
-            "class": [_class(each, policy) for each in policy.classes] if policy else [],
+            "class": [_class(each, default) for each in policy.classes] if policy else [],
+            "site": [_site(site) for site in config.sites],
             "monitor": {"metrics": config.metrics, "socket": config.socket},
         }
     )
+
+
+def _site(site: Config) -> Entries:
+    return {
+        "name": site.name,
+        "key_file": site.key_file,
+        "device": site.device,
+        "addresses": site.addresses,
+        "routes": site.routes,
+        "sources": site.sources,
+        "mtu": site.mtu,
+        "protect": site.policy and site.policy.protect,
+        "balance": site.policy and site.policy.balance,
+        "when_down": site.when_down,
+        "route_metric": site.route_metric,
+    }
 
 
 def _path(path: PathConfig) -> Entries:
@@ -71,14 +92,14 @@ def _path(path: PathConfig) -> Entries:
     }
 
 
-def _class(traffic: TrafficClass, policy: Policy) -> Entries:
+def _class(traffic: TrafficClass, default: Protect | None) -> Entries:
     return {
         "name": traffic.name,
         "dscp": [_name_of(code, DSCP_NAMES).upper() for code in traffic.dscp] or None,
         "protocol": [_name_of(number, PROTOCOL_NAMES) for number in traffic.protocols] or None,
         "ports": [low if low == high else f"{low}-{high}" for low, high in traffic.ports] or None,
         "networks": traffic.networks or None,
-        "protect": policy.protect if traffic.protect is None else traffic.protect,
+        "protect": default if traffic.protect is None else traffic.protect,
         "paths": traffic.paths or None,
     }
 

@@ -9,7 +9,7 @@ Value = TypeVar("Value")
 Default = TypeVar("Default")
 
 KEYS = {
-    "": ("tunnel", "path", "class", "monitor"),
+    "": ("tunnel", "path", "class", "site", "monitor"),
     "tunnel": (
         *("device", "addresses", "key_file", "listen", "listen_tcp", "routes"),
         *("when_down", "route_metric", "mtu", "protect", "balance", "rekey_after"),
@@ -19,9 +19,19 @@ KEYS = {
         *("upload", "download", "role", "metered", "parity_share"),
     ),
     "class": ("name", "dscp", "protocol", "ports", "networks", "protect", "paths"),
+    "site": (
+        *("name", "key_file", "device", "addresses", "routes", "sources"),
+        *("mtu", "protect", "balance", "when_down", "route_metric"),
+    ),
     "monitor": ("metrics", "socket"),
 }
-HEADERS = {"tunnel": "[tunnel]", "path": "[[path]]", "class": "[[class]]", "monitor": "[monitor]"}
+HEADERS = {
+    "tunnel": "[tunnel]",
+    "path": "[[path]]",
+    "class": "[[class]]",
+    "site": "[[site]]",
+    "monitor": "[monitor]",
+}
 
 
 class Table:

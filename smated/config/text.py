@@ -24,7 +24,9 @@ _STOWAWAYS = str.maketrans(
     {"\u00a0": " ", "\u202f": " ", "\u200b": None, "\ufeff": None, "\x1a": None, "\r": "\n"}
 )
 # TOML itself minds the case of these. Headers are folded before parsing so that tables keep their order.
-_HEADER = re.compile(r"^[ \t]*\[\[?[ \t]*(tunnel|path|class|monitor)[ \t]*\]", re.IGNORECASE | re.MULTILINE)
+_HEADER = re.compile(
+    r"^[ \t]*\[\[?[ \t]*(tunnel|path|class|site|monitor)[ \t]*\]", re.IGNORECASE | re.MULTILINE
+)
 _BOOLEAN = re.compile(r"^[ \t]*metered[ \t]*=[ \t]*(true|false)\b", re.IGNORECASE | re.MULTILINE)
 # tomllib's time and memory grow with the square of a dotted key's parts. No host name has this many.
 _ENDLESS_KEY = re.compile(r"""(?:\.[ \t]*+(?:[\w-]++|"(?:[^"\\\n]|\\.)*+"|'[^'\n]*+')[ \t]*+){128}""")
@@ -35,7 +37,7 @@ _SYNTAX_HINTS = {
     r"^\s*```": "remove the code fence (```) that was copied with the text",
     r"[\ud800-\udfff]": "that line is in some other encoding, so save the file as UTF-8",
     r"^\s*(;|//)": "a comment starts with #",
-    r"^\s*\[(path|class)\]": "each path and class starts with double brackets, as in [[path]]",
+    r"^\s*\[(path|class|site)\]": "each path, class and site starts with double brackets, as in [[path]]",
     r"^\s*[A-Za-z0-9+/]{43}=\s*$": "this looks like a key, which belongs in the file that key_file names",
     r"^\s*\w+\s*:": "write key = value",
     r"""^\s*\w+\s*=\s*\[?\s*(?!true|false)[\w./:-]*[A-Za-z./:]""": 'put text in quotes, as in name = "dsl"',
@@ -66,7 +68,7 @@ def _read_bytes(file: Path) -> bytes:
 def decode(content: bytes) -> str:
     """Bytes that are not UTF-8 become lone surrogates: harmless in a comment, and refused in a value."""
     try:
-        text = content.decode(_encoding_of(content), "surrogateescape")
+        text = content.decode(encoding_of(content), "surrogateescape")
     except UnicodeDecodeError:
         raise Invalid("is not text, or is cut short; save it as UTF-8") from None
     if "\0" in text:
@@ -74,7 +76,7 @@ def decode(content: bytes) -> str:
     return text.replace("\r\n", "\n").translate(_STOWAWAYS)
 
 
-def _encoding_of(content: bytes) -> str:
+def encoding_of(content: bytes) -> str:
     for mark, encoding in _MARKS.items():
         if content.startswith(mark):
             return encoding

@@ -20,6 +20,10 @@ class Drop(StrEnum):
     CONGESTION = "congestion"
     QUEUE_FULL = "queue_full"
     STALE = "stale"
+    # At a hub of many sites
+    WRONG_SOURCE = "wrong_source"  # from the site, but not from one of its networks
+    SITE_ABSENT = "site_absent"
+    HUB_BUSY = "hub_busy"  # more than the site's share of what the hub can take
     # Counted by the driver
     SEND_ERROR = "send_error"
     SOCKET_FULL = "socket_full"

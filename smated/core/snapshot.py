@@ -75,3 +75,25 @@ class Snapshot:
     paths: tuple[PathSnapshot, ...]
     classes: tuple[ClassSnapshot, ...]  # in order of priority; holds "default"
     key_conflict: bool = False  # two sites have this key: this hub refuses one, or this site is refused
+
+
+@dataclass(frozen=True)
+class Strangers:
+    """What reached a hub of many sites, and belonged to none."""
+
+    handshakes: dict[str, int]  # rejected, and unchecked: dropped unread, after too many rejected ones
+    drops: dict[str, int]
+
+
+@dataclass(frozen=True)
+class SiteSnapshot:
+    name: str
+    device: str
+    in_service: bool  # unless its device could not be made, or was deleted
+    tunnel: Snapshot
+
+
+@dataclass(frozen=True)
+class HubSnapshot:
+    sites: tuple[SiteSnapshot, ...]
+    strangers: Strangers

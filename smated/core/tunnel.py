@@ -25,7 +25,7 @@ from smated.core.plan.steering import UNSTEERED, policy_at_hub
 from smated.core.session import handshake
 from smated.core.session.hub_keying import HubKeying
 from smated.core.session.keying import Keying, Proof
-from smated.core.session.keyring import Keyring, Session
+from smated.core.session.keyring import Keyring, Numbers, Session
 from smated.core.session.site_keying import SiteKeying
 from smated.core.settings import MAX_PATHS, Policy, Settings
 from smated.core.snapshot import Snapshot
@@ -41,11 +41,17 @@ _PAUSE_SECONDS = 0.02  # a call this long after its deadline means that we were 
 
 
 class Tunnel:
-    def __init__(self, settings: Settings, now: float, entropy: handshake.Entropy = os.urandom) -> None:
+    def __init__(
+        self,
+        settings: Settings,
+        now: float,
+        entropy: handshake.Entropy = os.urandom,
+        numbers: Numbers | None = None,
+    ) -> None:
         self._is_site = settings.is_site
         self._drops = dict.fromkeys(Drop, 0)
         self._events = Events()
-        self._keyring = Keyring()
+        self._keyring = Keyring(numbers)
         clock = StampClock(int.from_bytes(entropy(4)))
         self._sender = Sender(self._keyring, clock)
         self._receiver = Receiver(clock, self._drops)
@@ -155,6 +161,19 @@ class Tunnel:
         """The largest frame that the device should hand over: a few milliseconds of the tunnel's rate."""
         return self._ingress.frame_limit
 
+    @property
+    def is_up(self) -> bool:
+        return any(path.is_up for path in self._paths.listed)
+
+    @property
+    def memory(self) -> int:
+        """An estimate of the bytes in its buffers and tables of bins."""
+        return self._ingress.memory + self._egress.memory
+
+    def holds(self, number: int) -> bool:
+        """Whether it has a session of that number, proved or not."""
+        return number in self._keyring.by_number or number in self._keying.pending
+
     def count_drop(self, reason: str, count: int = 1) -> None:
         self._drops[Drop(reason)] += count
 
@@ -165,7 +184,7 @@ class Tunnel:
         received = {name: tallies[slot] for slot, name in self._peer.class_names.items() if slot in tallies}
         return Snapshot(
             end="site" if self._is_site else "hub",
-            up=any(path.is_up for path in self._paths.listed),
+            up=self.is_up,
             key_age=now - session.created if session else None,
             balance=self._ingress.policy.balance,
             policy_adopted=self._settings.policy is None and self._peer.policy is not None,

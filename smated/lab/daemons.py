@@ -38,10 +38,10 @@ def write_key(file: Path) -> None:
 class Daemon:
     """One end. Change `config`, which mirrors the file, and then `start` or `reload`."""
 
-    def __init__(self, host: Host, directory: Path, config: Table) -> None:
+    def __init__(self, host: Host, directory: Path, config: Table, name: str = "") -> None:
         self.host = host
         self.program: Sequence[str] = SMATED  # what `start` runs
-        self.file = directory / f"{host.name}.toml"
+        self.file = directory / f"{name or host.name}.toml"
         self.socket = self.file.with_suffix(".sock")
         monitor = {"metrics": "{}:{}".format(*METRICS), "socket": str(self.socket)}
         self.config = {"monitor": monitor, **config}

@@ -1,16 +1,17 @@
-"""The per-packet loop: read what is waiting, poll the core once, and write what it gives back."""
+"""The per-packet loop: read what is waiting, poll each core concerned, and write what it gives back."""
 
 import asyncio
 import logging
 import math
 import select
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass
 from time import monotonic
-from typing import cast
+from typing import Protocol, cast
 
-from smated.core.output import Event
-from smated.core.tunnel import Tunnel
-from smated.linux.inbox import Inbox
+from smated.core import output
+from smated.core.engine import Batch
+from smated.linux.engine import Inbox
 from smated.linux.moderation import Moderator
 from smated.linux.tun import Tun
 from smated.linux.udp import Route, UdpSocket
@@ -19,39 +20,66 @@ log = logging.getLogger(__name__)
 
 PAUSE_SECONDS = 0.05  # no bout of reading takes this long unless the process was held up
 FAULT_LOG_SECONDS = 60.0
-BATCH_FRAMES = 256
+BATCH_FRAMES = 256  # of all devices together, so that many cannot crowd out the socket that they share
+LEAST_FRAMES = 16  # of each
 IDLE_SECONDS = 0.004  # after this long without a frame, the next is probably alone
 GOOD_BATCH = 64  # packets; with this many at hand more are probably waiting, and rest would gain nothing
+
+
+class Core(Protocol):
+    """A `Tunnel`, or one site of a hub."""
+
+    def send(self, frames: Batch, now: float) -> None: ...
+
+    def receive(self, datagrams: Batch, route: output.Route, now: float) -> None: ...
+
+    def poll(self, now: float) -> output.Output: ...
+
+    def count_drop(self, reason: str, count: int = 1) -> None: ...
+
+    @property
+    def frame_limit(self) -> int: ...
+
+
+# From what arrived, whether its socket is about to overflow, and the time: which core gets which datagrams.
+Sort = Callable[[Mapping[Route, Batch], bool, float], Iterable[tuple[Core, Batch, Route]]]
+
+
+@dataclass(eq=False, slots=True)
+class Device:
+    """A core with its TUN, and whom to tell about them."""
+
+    core: Core
+    tun: Tun
+    on_event: Callable[[output.Event], None]
+    on_frame_limit: Callable[[int], None]
+    on_fault: Callable[[Exception], None]
+    frame_limit: int = 0
+    frames_at: float = -math.inf
 
 
 class Pump:
     """Its descriptors sit in an epoll of its own, which the event loop watches as one.
 
-    That gives one poll of the core for all that are ready. It also hides their errors from libuv, which
+    That gives one poll of a core for all that are ready. It also hides their errors from libuv, which
     would stop watching a socket at its first ICMP error.
     """
 
-    def __init__(
-        self,
-        tunnel: Tunnel,
-        tun: Tun,
-        on_event: Callable[[Event], None],
-        on_frame_limit: Callable[[int], None],
-    ) -> None:
-        self._tunnel, self._tun = tunnel, tun
-        self._on_event, self._on_frame_limit = on_event, on_frame_limit
+    def __init__(self, sort: Sort) -> None:
+        self._sort = sort
         self._loop = asyncio.get_running_loop()
         self._inbox = Inbox()
         self._moderator = Moderator()
         self._sockets: dict[int, UdpSocket] = {}
-        self._frame_limit = 0
-        self._frames_at = -math.inf
+        self._devices: dict[int, Device] = {}
+        self._by_core: dict[Core, Device] = {}
+        self._deadlines: dict[Device, float] = {}  # of those that have one
+        self._due: dict[Device, None] = {}  # to be polled in the next turn
         self._timer: asyncio.Handle | None = None
         self._timer_due = self._deadline = math.inf
         self._next_fault_log = 0.0
         self._epoll = select.epoll()
-        self._epoll.register(tun, select.EPOLLIN)
-        self._loop.add_reader(self._epoll.fileno(), self.turn)
+        self._loop.add_reader(self._epoll.fileno(), self._turn)
 
     def close(self) -> None:
         if self._timer:
@@ -71,61 +99,101 @@ class Pump:
         self._epoll.unregister(udp)
         udp.close()
 
+    def attach(self, device: Device) -> None:
+        self._devices[device.tun.fileno()] = self._by_core[device.core] = device
+        self._epoll.register(device.tun, select.EPOLLIN)
+
+    def detach(self, core: Core) -> None:
+        device = self._by_core.pop(core)
+        del self._devices[device.tun.fileno()]
+        self._epoll.unregister(device.tun)
+        self._deadlines.pop(device, None)
+        self._due.pop(device, None)
+
     def wake(self) -> None:
-        """Take a turn soon, because the core was told something."""
+        """Poll every core soon, because one was told something."""
+        self._due = dict.fromkeys(self._devices.values())
         self._schedule(-math.inf)
 
     def turn(self) -> None:
-        tunnel = self._tunnel
+        """Poll every core now."""
+        self._due = dict.fromkeys(self._devices.values())
+        self._turn()
+
+    def _turn(self) -> None:
         started = monotonic()
         count = self._read()
         now = monotonic()
         if now - started > PAUSE_SECONDS:  # or the core would take our pause for the paths' silence
             self._read()
             now = monotonic()
-        output = tunnel.poll(now)
-        for route, datagrams in output.datagrams:
-            cast(Route, route).send(datagrams, tunnel.count_drop)
-        if output.frames and (refused := self._tun.write(output.frames)):
-            tunnel.count_drop("tun_write", refused)
-        self._schedule(output.deadline)
-        for event in output.events:
-            self._on_event(event)
-        if tunnel.frame_limit != self._frame_limit:
-            self._frame_limit = tunnel.frame_limit
-            self._on_frame_limit(self._frame_limit)
-        if output.deadline > now and count < GOOD_BATCH:
+        if self._deadline <= now:
+            self._due |= {device: None for device, deadline in self._deadlines.items() if deadline <= now}
+        due, self._due = self._due, {}
+        for device in due:
+            try:
+                self._poll(device)
+            except Exception as fault:
+                device.on_fault(fault)
+        deadline = -math.inf if self._due else min(self._deadlines.values(), default=math.inf)
+        self._schedule(deadline)
+        if deadline > monotonic() and count < GOOD_BATCH:
             self._moderator.rest(started)
+
+    def _poll(self, device: Device) -> None:
+        core = device.core
+        result = core.poll(monotonic())
+        for route, datagrams in result.datagrams:
+            cast(Route, route).send(datagrams, core.count_drop)
+        if result.frames and (refused := device.tun.write(result.frames)):
+            core.count_drop("tun_write", refused)
+        if result.deadline < math.inf:
+            self._deadlines[device] = result.deadline
+        else:
+            self._deadlines.pop(device, None)
+        for event in result.events:
+            device.on_event(event)
+        if core.frame_limit not in (device.frame_limit, 0):
+            device.frame_limit = core.frame_limit
+            device.on_frame_limit(device.frame_limit)
 
     def _read(self) -> int:
         """One bounded batch from each descriptor, so that none can starve the others or the loop."""
         count = 0
-        for descriptor, _ in self._epoll.poll(0, len(self._sockets) + 1):
+        ready = self._epoll.poll(0, len(self._sockets) + len(self._devices) + 1)
+        for descriptor, _ in ready:
             if udp := self._sockets.get(descriptor):
                 count += self._receive(udp)
-            else:
-                count += self._take_frames()
+            elif device := self._devices.get(descriptor):
+                try:
+                    count += self._take_frames(device, min(len(ready), len(self._devices)))
+                except Exception as fault:
+                    device.on_fault(fault)
         return count
 
-    def _take_frames(self) -> int:
+    def _take_frames(self, device: Device, rivals: int) -> int:
         """A lone frame should not wait while we find out that it is alone."""
-        frames = self._tun.read(1 if monotonic() - self._frames_at > IDLE_SECONDS else BATCH_FRAMES)
-        self._frames_at = monotonic()
+        alone = monotonic() - device.frames_at > IDLE_SECONDS and rivals == 1
+        frames = device.tun.read(1 if alone else max(BATCH_FRAMES // rivals, LEAST_FRAMES))
+        device.frames_at = monotonic()
         if frames:
-            self._tunnel.send(frames, self._frames_at)
+            self._due[device] = None
+            device.core.send(frames, device.frames_at)
         return len(frames)
 
     def _receive(self, udp: UdpSocket) -> int:
-        batch = udp.receive(self._inbox)
-        now = monotonic()
-        for route, datagrams in batch.items():
+        arrivals = udp.receive(self._inbox)
+        count, now = sum(map(len, arrivals.values())), monotonic()
+        crowded = count >= GOOD_BATCH and len(self._devices) > 1 and udp.is_crowded
+        for core, datagrams, route in self._sort(arrivals, crowded, now):
+            self._due[self._by_core[core]] = None
             try:
-                self._tunnel.receive(datagrams, route, now)
+                core.receive(datagrams, route, now)
             except Exception:  # a fault of ours must not let a datagram end the tunnel
                 if now >= self._next_fault_log:
                     self._next_fault_log = now + FAULT_LOG_SECONDS
                     log.exception("dropped datagrams from %s; please report this fault", route)
-        return sum(map(len, batch.values()))
+        return count
 
     def _schedule(self, deadline: float) -> None:
         """Under load the deadline moves at every turn, so the timer is only ever moved forward."""
@@ -147,4 +215,4 @@ class Pump:
         if postponed:
             self._schedule(self._deadline)
         else:
-            self.turn()
+            self._turn()

@@ -2,6 +2,7 @@
 
 import contextlib
 import socket
+import struct
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
@@ -13,7 +14,7 @@ from smated.linux.engine import ControlMessage, Inbox, Origin, send_datagrams
 # From <linux/udp.h>, <linux/in.h>, <linux/in6.h> and <asm/socket.h>.
 UDP_SEGMENT, UDP_GRO = 103, 104
 IP_MTU_DISCOVER, IPV6_MTU_DISCOVER, PMTUDISC_PROBE = 10, 23, 3
-SO_SNDBUFFORCE, SO_RCVBUFFORCE = 32, 33
+SO_SNDBUFFORCE, SO_RCVBUFFORCE, SO_MEMINFO = 32, 33, 55
 
 BUFFER_BYTES = 4 << 20  # the kernel doubles it: some 30 ms of datagrams at a gigabit
 BATCH_DATAGRAMS = 256  # reading stops here, a millisecond or two of work, to give other descriptors a turn
@@ -66,6 +67,12 @@ class UdpSocket(ABC):
 
     def fileno(self) -> int:
         return self._socket.fileno()
+
+    @property
+    def is_crowded(self) -> bool:
+        """Whether what waits to be read fills over half of the buffer."""
+        used, size = struct.unpack("II", self._socket.getsockopt(socket.SOL_SOCKET, SO_MEMINFO, 8))
+        return bool(2 * used > size)
 
     def close(self) -> None:
         self._socket.close()

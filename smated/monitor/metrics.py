@@ -1,11 +1,11 @@
-"""A snapshot as Prometheus metrics. Every label is a fixed word, or the name of a path or a class."""
+"""A snapshot as Prometheus metrics. Every label is a fixed word, or the name of a site, path or class."""
 
 import platform
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from itertools import accumulate
 from operator import attrgetter as field
-from typing import Any, get_args
+from typing import Any, NamedTuple, get_args
 
 from prometheus_client import generate_latest
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, HistogramMetricFamily, Metric
@@ -13,7 +13,7 @@ from prometheus_client.registry import Collector
 
 from smated import __version__
 from smated.core.paths.verdict import Verdict
-from smated.core.snapshot import RESEQUENCING_BUCKETS, ClassSnapshot, Snapshot, Use
+from smated.core.snapshot import RESEQUENCING_BUCKETS, ClassSnapshot, HubSnapshot, Snapshot, Strangers, Use
 
 CONTENT_TYPE = "text/plain; version=0.0.4; charset=utf-8"
 PREFIX = "smated_"
@@ -27,7 +27,7 @@ class Family:
     name: str
     help: str
     read: Callable[[Any], float | Mapping[str, float] | None]  # None leaves the sample out
-    label: str | None = None  # of the mapping's keys
+    label: str = ""  # of the mapping's keys
 
 
 def _in_bytes(name: str) -> Callable[[Any], float]:
@@ -38,6 +38,9 @@ def _one_of(name: str, words: Iterable[str]) -> Callable[[Any], dict[str, float]
     return lambda subject: {str(word): getattr(subject, name) == word for word in words}
 
 
+BUILD_INFO = Family("build_info", "The running release.", lambda _: 1)
+TUNNEL_INFO = Family("tunnel_info", "The tunnel's device, and which end.", lambda _: 1)
+OF_STRANGERS = ("handshakes_total", "drops_total")
 OF_TUNNEL = (
     Family("tunnel_up", "1 while there are keys and a path is up.", field("up")),
     Family("key_age_seconds", "Time since the last handshake.", field("key_age")),
@@ -87,54 +90,77 @@ OF_CLASS = (
 )
 
 
-def encode(snapshot: Snapshot, device: str) -> bytes:
-    return generate_latest(_Scrape(snapshot, device))
+Labels = dict[str, str]
+
+
+def encode(snapshot: Snapshot | HubSnapshot, device: str) -> bytes:
+    if isinstance(snapshot, HubSnapshot):
+        tunnels = [_Tunnel({"site": site.name}, site.device, site.tunnel) for site in snapshot.sites]
+        return generate_latest(_Scrape(tunnels, snapshot.strangers))
+    return generate_latest(_Scrape([_Tunnel({}, device, snapshot)]))
+
+
+class _Tunnel(NamedTuple):
+    labels: Labels
+    device: str
+    snapshot: Snapshot
+
+    @property
+    def is_blank(self) -> bool:
+        """A site that has never dialled. Its zeros would make up most of a large hub's scrape."""
+        return bool(self.labels) and not any(self.snapshot.handshakes.values())
 
 
 @dataclass
 class _Scrape(Collector):
-    snapshot: Snapshot
-    device: str
+    tunnels: list[_Tunnel]
+    strangers: Strangers | None = None
 
     def collect(self) -> Iterator[Metric]:
-        snapshot = self.snapshot
-        yield _info(
-            "build_info", "The running release.", version=__version__, python=platform.python_version()
+        build = {"version": __version__, "python": platform.python_version()}
+        yield _metric(BUILD_INFO, ((each.labels | build, each) for each in self.tunnels))
+        ends = (
+            (each.labels | {"device": each.device, "end": each.snapshot.end}, each) for each in self.tunnels
         )
-        yield _info(
-            "tunnel_info", "The tunnel's device, and which end.", device=self.device, end=snapshot.end
-        )
-        yield from (_metric(family, None, [snapshot]) for family in OF_TUNNEL)
-        yield from (_metric(family, "path", snapshot.paths) for family in OF_PATH)
-        yield from (_metric(family, "class", snapshot.classes) for family in OF_CLASS)
-        yield _resequencing(snapshot.classes)
+        yield _metric(TUNNEL_INFO, ends)
+        yield from map(self._of_tunnels, OF_TUNNEL)
+        paths, classes = self._parts("path", field("paths")), self._parts("class", field("classes"))
+        yield from (_metric(family, paths) for family in OF_PATH)
+        yield from (_metric(family, classes) for family in OF_CLASS)
+        yield _resequencing(classes)
+
+    def _of_tunnels(self, family: Family) -> Metric:
+        metric = _metric(family, ((each.labels, each.snapshot) for each in self.tunnels if not each.is_blank))
+        blank = _metric(family, ((each.labels, each.snapshot) for each in self.tunnels if each.is_blank))
+        metric.samples += [each for each in blank.samples if each.value or family.name == "tunnel_up"]
+        if self.strangers and family.name in OF_STRANGERS:
+            metric.samples += _metric(family, [({"site": ""}, self.strangers)]).samples
+        return metric
+
+    def _parts(self, label: str, read: Callable[[Snapshot], Iterable[Any]]) -> list[tuple[Labels, Any]]:
+        shown = (each for each in self.tunnels if not each.is_blank)
+        return [(each.labels | {label: part.name}, part) for each in shown for part in read(each.snapshot)]
 
 
-def _info(name: str, text: str, **labels: str) -> Metric:
-    metric = GaugeMetricFamily(PREFIX + name, text, labels=list(labels))
-    metric.add_metric(list(labels.values()), 1)
-    return metric
-
-
-def _metric(family: Family, name_label: str | None, subjects: Iterable[Any]) -> Metric:
-    kind = CounterMetricFamily if family.name.endswith("_total") else GaugeMetricFamily
-    metric = kind(PREFIX + family.name, family.help, labels=list(filter(None, (name_label, family.label))))
-    for subject in subjects:
-        labels = [subject.name] if name_label else []
+def _metric(family: Family, subjects: Iterable[tuple[Labels, Any]]) -> Metric:
+    name = PREFIX + family.name
+    metric = (CounterMetricFamily if name.endswith("_total") else GaugeMetricFamily)(name, family.help)
+    for labels, subject in subjects:
         reading = family.read(subject)
         if isinstance(reading, Mapping):
             for word, value in reading.items():
-                metric.add_metric([*labels, word], value)
+                metric.add_sample(name, labels | {family.label: word}, value)
         elif reading is not None:
-            metric.add_metric(labels, reading)
+            metric.add_sample(name, labels, reading)
     return metric
 
 
-def _resequencing(classes: Iterable[ClassSnapshot]) -> Metric:
+def _resequencing(classes: list[tuple[Labels, ClassSnapshot]]) -> Metric:
     text = "Time that received packets waited for earlier ones."
-    metric = HistogramMetricFamily(PREFIX + "resequencing_delay_seconds", text, labels=["class"])
+    names = list(classes[0][0]) if classes else []
+    metric = HistogramMetricFamily(PREFIX + "resequencing_delay_seconds", text, labels=names)
     bounds = [*map(str, RESEQUENCING_BUCKETS), "+Inf"]
-    for traffic in classes:
+    for labels, traffic in classes:
         buckets = list(zip(bounds, accumulate(traffic.resequencing_counts), strict=True))
-        metric.add_metric([traffic.name], buckets, traffic.resequencing_seconds)
+        metric.add_metric(list(labels.values()), buckets, traffic.resequencing_seconds)
     return metric

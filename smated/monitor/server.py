@@ -11,7 +11,7 @@ from functools import partial
 from typing import TypeVar
 
 from smated.config.model import Config, Endpoint
-from smated.core.snapshot import Snapshot
+from smated.core.snapshot import HubSnapshot, Snapshot
 from smated.errors import UserError
 from smated.monitor import metrics, status, web
 from smated.monitor.listeners import control_listener, is_local, metrics_listener
@@ -27,11 +27,11 @@ RETRY_SECONDS = 2.0  # for a port that is taken; well within one scrape's usual 
 
 Result = TypeVar("Result")
 Answer = Callable[[asyncio.StreamReader], Awaitable[bytes]]
-Format = Callable[[Snapshot, str], bytes]
+Format = Callable[[Snapshot | HubSnapshot, str], bytes]
 
 
 class Monitor:
-    def __init__(self, config: Config, take_snapshot: Callable[[], Snapshot]) -> None:
+    def __init__(self, config: Config, take_snapshot: Callable[[], Snapshot | HubSnapshot]) -> None:
         self._config, self._take_snapshot = config, take_snapshot
         self._cleanup = AsyncExitStack()
         self._formatter = ThreadPoolExecutor(1, thread_name_prefix="monitor")

@@ -2,6 +2,7 @@ import pytest
 
 from smated.config import ConfigError, load
 from smated.config.keys import new_key
+from smated.lab.daemons import write_key
 
 SITE = {
     "tunnel": ("[tunnel]", 'addresses = ["10.99.0.1/30"]', 'key_file = "tunnel.key"'),
@@ -19,6 +20,8 @@ class Files:
         self.key = new_key()
         self.key_file.touch(0o600)
         self.key_file.write_text(self.key + "\n")
+        for name in ("shop", "depot"):
+            write_key(directory / f"{name}.key")
 
     def site(self, **extra):
         """A small site's text. What is added to a table replaces its line for the first key added."""

@@ -18,6 +18,7 @@ CHECKOUT = Path(__file__).parents[2]
 EXAMPLES = sorted(CHECKOUT.glob("config/*.toml"))
 FULL = (CHECKOUT / "config/dsl-lte-starlink.toml").read_text()
 HUB = (CHECKOUT / "config/hub.toml").read_text()
+MANY = (CHECKOUT / "config/many-sites-hub.toml").read_text()
 
 SAVED_AS = {
     "byte-order mark": lambda text: text.encode("utf-8-sig"),
@@ -61,7 +62,7 @@ def test_examples_are_clean_and_their_effective_form_loads_to_itself(files, exam
 
 
 def test_every_key_is_in_an_example_and_in_the_reference():
-    examples, reference = FULL + HUB, (CHECKOUT / "docs/configuration.md").read_text()
+    examples, reference = FULL + HUB + MANY, (CHECKOUT / "docs/configuration.md").read_text()
     for key in {key for table, keys in KEYS.items() if table for key in keys}:
         assert f"\n{key} = " in examples
         assert f"| `{key}` |" in reference
@@ -207,7 +208,8 @@ SCALARS = st.sampled_from(
     ["true", "nan", "1.5", "-1", "0x" + "f" * 5000, "1979-05-27", "07:32:00", "{a = 1}"]
 )
 TEXTS = st.text("0123456789.:/[]-% msMB٣²", max_size=12).map('"{}"'.format)
-PLACES = [(table.replace("class", "traffic"), key) for table, keys in KEYS.items() if table for key in keys]
+TABLES = ("tunnel", "path", "class", "monitor")
+PLACES = [(table.replace("class", "traffic"), key) for table in TABLES for key in KEYS[table]]
 
 
 @settings(deadline=None, max_examples=300, suppress_health_check=list(HealthCheck))

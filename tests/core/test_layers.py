@@ -29,7 +29,7 @@ def imports(layer):
 
 
 def test_no_layer_imports_one_above_it():
-    assert "smated.core.tunnel" in imports("daemon")
+    assert "smated.core.tunnel" in imports("linux")
     for height, layer in enumerate(LAYERS):
         used = {name.split(".")[1] for name in imports(layer) if name.startswith("smated.")}
         assert used <= set(LAYERS[: height + 1]), layer

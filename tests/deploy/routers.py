@@ -18,7 +18,7 @@ DOCS = Path(__file__).parents[2] / "docs"
 
 # The machines have no SSH. These stand in for it, and reach the hub's /etc/smated through a shared mount.
 STAND_INS = {
-    "scp": 'cp -p "$2" "$3" /hub/etc/smated/',
+    "scp": 'cp $(echo "$@" | sed "s|root@hub.example.net:|/hub|g")',
     "ssh": '"$2" "$3" "$4" "/hub$5"',
 }
 

@@ -121,11 +121,16 @@ def test_a_crashed_or_hung_daemon_is_restarted(routers, how, result):
 
 
 def test_a_second_site_joins_the_hub(routers):
-    routers.follow("hubs", "Many sites on one hub")
-    wait_for_answer(routers.second_site.host, "10.99.1.2", "-I smate1")
+    routers.follow("hubs", "From one site to many")
+    wait_for_answer(routers.second_site.host, "10.99.1.2", "-I smate0")
     wait_for_tunnel(routers.network)
-    status = routers.hub.run("smated status")
-    assert "smate0" in status and "smate1" in status
+
+
+def test_a_third_site_is_added_without_loss(routers):
+    with nothing_lost(routers.network):
+        printed = routers.follow("hubs", "Add, change and remove sites")
+        wait_until(lambda: "hub: 2 of 3 sites up" in routers.hub.run("smated status"), "the third site")
+    assert "smate1 (hub, for shop): up" in printed
 
 
 def test_an_upgrade_replaces_the_program(routers):

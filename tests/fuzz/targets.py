@@ -5,11 +5,14 @@ import functools
 import json
 import tempfile
 import zlib
-from base64 import b64encode
-from ipaddress import ip_network
+from collections import Counter
+from ipaddress import ip_address, ip_network
 from pathlib import Path
 
 from smated.config import load
+from smated.config.edit import Draft
+from smated.config.faults import Invalid
+from smated.config.text import decode, parse_toml
 from smated.core.drops import Drop, Malformed
 from smated.core.egress.gaps import horizons
 from smated.core.ingress.queue.classes import Queue
@@ -18,14 +21,17 @@ from smated.core.paths.path import Path as TunnelPath
 from smated.core.session import handshake as messages
 from smated.core.session import noise
 from smated.core.settings import PathSettings, Policy, Settings, TrafficClass
+from smated.core.sites.sources import LINK_LOCAL, SourceFilter
 from smated.core.tunnel import Tunnel
 from smated.core.wire import packet
 from smated.core.wire.control import Chunk, Control, Report, State
 from smated.core.wire.description import Description
 from smated.core.wire.header import FIRST_NUMBER, LAST, MASK, PIECE, Kind
 from smated.errors import UserError
+from smated.lab.daemons import write_key
 from tests.core.sim import KEY, Link, Pair, Stream
 from tests.core.sim.frames import frame as make_frame
+from tests.core.sim.hub import SharedHub
 from tests.core.sim.network import Route
 from tests.engine.twins import batch, drops, engines
 
@@ -48,6 +54,22 @@ def datagram(data):
     pair.run(0.05)
     assert pair.hub.status.up
     assert pair.hub.strays == pair.site.strays == []
+
+
+def many_sites(data):
+    """The same at a hub of many sites, and whatever frames the source filter may be shown."""
+    hub, seen = SharedHub(absent=10), []
+    pair = hub.add(0)
+    pair.links[0].up.tap = seen.append
+    hub.run(0.1)
+    for part in data.split(SEPARATOR):
+        hub.deliver([part, seen[-1][:4] + part, seen[0][:2] + part], Route(part[:9].decode("latin-1")))
+        if packet.is_whole(part) and (flow := packet.parse(part)):
+            allowed = any(ip_address(flow.source) in each for each in (*RULE.networks, *LINK_LOCAL))
+            assert len(SourceFilter(RULE.networks).keep([part])) == allowed
+    hub.run(0.05)
+    assert pair.hub.status.up
+    assert not any(site.answers for site in hub.absent)
 
 
 def handshake(data):
@@ -163,19 +185,28 @@ def _plausible_report(target, noise):
 @functools.cache
 def _folder():
     folder = tempfile.TemporaryDirectory()
-    Path(folder.name, "tunnel.key").touch(0o600)
-    Path(folder.name, "tunnel.key").write_bytes(b64encode(KEY))
+    for name in ("tunnel", "shop", "depot"):
+        write_key(Path(folder.name, f"{name}.key"))
     return folder
 
 
 def config(data):
-    if b"key_file" in data and (b"/" in data.partition(b"key_file")[2].split(b"\n")[0]):
+    if any(b"/" in rest.split(b"\n")[0] for rest in data.lower().split(b"key_file")[1:]):
         return  # it could name any file on this machine
     file = Path(_folder().name, "tunnel.toml")
     file.write_bytes(data)
     with contextlib.suppress(UserError):
         settings = load(file).settings
         Description.decode(Description({}, dict(enumerate(settings.paths)), settings.policy).encode())
+
+
+def hub_file(data):
+    """What `add-site` does to any file that is TOML: it may not lose a character."""
+    with contextlib.suppress(Invalid):
+        parse_toml(decode(data))
+        draft = Draft.of(data)
+        assert draft.with_site({"name": "shop"}).text.startswith(draft.text)
+        assert not Counter(draft.text) - Counter(draft.with_tunnel_as_site("office", "smate0").text)
 
 
 def _piece(offset, label=0):
@@ -189,10 +220,12 @@ _CONTROL = Control(
 _PIECES = _piece(20, LAST) + SEPARATOR + _piece(0)
 _PARITY = b"\x01" + bytes(5) + b"other\x00\x28\x00\x32" + bytes(50)
 _IPV6 = bytes(10) + b"\x60" + bytes(39) + b"\x2c" + bytes(7) + b"\x11" + bytes(15)
+_EXAMPLES = [file.read_bytes() for file in sorted((Path(__file__).parents[2] / "config").glob("*.toml"))]
 
 # Each target, with inputs for the fuzzer to start from.
 TARGETS = {
     datagram: [b"\x11" + bytes(85), b"\x16" + bytes(60) + SEPARATOR + b"\x12" + bytes(85)],
+    many_sites: [b"\x11" + bytes(85) + SEPARATOR + b"\x16" + bytes(60), make_frame(b"data", 1, 2), _IPV6],
     handshake: [bytes(20), bytes(68)],
     control: [_CONTROL, b"\x01\x00\x03\x00\x03\x01"],  # a finding: failures beside an unknown state
     description: [_JSON],
@@ -208,5 +241,6 @@ TARGETS = {
             [b"\x40" + bytes(range(step, step + 28)) for step in range(10)] + [b"\xc0" + bytes(28)]
         ),
     ],
-    config: [file.read_bytes() for file in sorted((Path(__file__).parents[2] / "config").glob("*.toml"))],
+    config: _EXAMPLES,
+    hub_file: _EXAMPLES,
 }

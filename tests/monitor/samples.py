@@ -1,6 +1,7 @@
 """A snapshot in which no two numbers are alike, so that a field shown in another's place is noticed."""
 
-from smated.core.snapshot import ClassSnapshot, PathSnapshot, Snapshot
+from smated.core.sites.site import before_dialling
+from smated.core.snapshot import ClassSnapshot, HubSnapshot, PathSnapshot, SiteSnapshot, Snapshot, Strangers
 
 PATH = PathSnapshot(
     name="dsl",
@@ -55,4 +56,11 @@ SNAPSHOT = Snapshot(
     drops={"replay": 30, "stale": 0},
     paths=(PATH,),
     classes=(CLASS,),
+)
+HUB = HubSnapshot(
+    (
+        SiteSnapshot("shop", "smate0", True, SNAPSHOT),
+        SiteSnapshot("depot", "smate1", True, before_dialling(None)),
+    ),
+    Strangers({"rejected": 31, "unchecked": 32}, {"unknown_session": 33}),
 )

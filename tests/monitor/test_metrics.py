@@ -10,13 +10,14 @@ import yaml
 from smated.core.drops import Drop
 from smated.lab.daemons import Metrics
 from smated.monitor import metrics, status
-from tests.monitor.samples import PATH, SNAPSHOT
+from tests.monitor.samples import HUB, PATH, SNAPSHOT
 
 CHECKOUT = Path(__file__).parents[2]
 ALERTS = CHECKOUT / "config/prometheus/alerts.yml"
 DASHBOARD = CHECKOUT / "config/grafana/smated.json"
 REFERENCE = CHECKOUT / "docs/metrics.md"
 PAGE = metrics.encode(SNAPSHOT, "smate0").decode()
+HUB_PAGE = metrics.encode(HUB, "").decode()
 
 
 def scrape(**path):
@@ -67,8 +68,28 @@ def test_only_metrics_that_exist_are_named(file):
     assert set() < set(re.findall(r"smated_\w+", file.read_text())) <= served
 
 
+def test_every_sample_of_a_hub_of_many_sites_names_its_site():
+    page = Metrics(HUB_PAGE)
+    assert {each.labels["site"] for each in page.samples} == {"shop", "depot", ""}
+    of_shop = [
+        (each.name, each.labels, each.value) for each in page.samples if each.labels.pop("site") == "shop"
+    ]
+    assert of_shop == [(each.name, each.labels, each.value) for each in Metrics(PAGE).samples]
+
+
+def test_a_site_that_never_dialled_is_down_and_little_else():
+    names = {each.name for each in Metrics(HUB_PAGE).samples if each.labels["site"] == "depot"}
+    assert names == {"smated_build_info", "smated_tunnel_info", "smated_tunnel_up"}
+
+
+def test_every_query_of_the_dashboard_can_be_narrowed_to_a_site():
+    assert set(
+        re.findall(r"smated_\w+\{(.*?)\}", json.dumps(json.loads(DASHBOARD.read_text())["panels"]))
+    ) == {r"instance=~\"$instance\", site=~\"$site\""}
+
+
 def test_every_metric_status_field_and_alert_is_documented():
-    document = json.loads(status.encode(SNAPSHOT, "smate0"))
+    document = json.loads(status.encode(HUB, ""))[0]
     fields = [*document, *document["paths"][0], *document["classes"][0]]
     names = [*re.findall(r"# TYPE (\w+)", PAGE), *fields, *re.findall(r"alert: (\w+)", ALERTS.read_text())]
     assert [name for name in names if f"`{name}`" not in REFERENCE.read_text()] == []
@@ -81,7 +102,8 @@ def promtool(*words, **options):
 
 @pytest.mark.programs("promtool")
 def test_metrics_follow_the_conventions():
-    promtool("check", "metrics", input=PAGE)
+    for page in (PAGE, HUB_PAGE):
+        promtool("check", "metrics", input=page)
 
 
 @pytest.mark.programs("promtool")
@@ -107,7 +129,7 @@ def test_the_dashboard_says_whether_i_am_protected(tmp_path, up, wanted, in_forc
         for code, each in panel["fieldConfig"]["defaults"]["mappings"][0]["options"].items()
     }
     series = {"tunnel_up": up, "class_protection_wanted": wanted, "class_protection_in_force": in_force}
-    query = panel["targets"][0]["expr"].replace("$instance", ".*")
+    query = panel["targets"][0]["expr"].replace("$instance", ".*").replace("$site", ".*")
     case = {
         "interval": "1m",
         "input_series": [

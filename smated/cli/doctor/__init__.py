@@ -8,7 +8,8 @@ from collections.abc import Iterator
 from contextlib import closing
 from pathlib import Path
 
-from smated.cli.doctor import daemon, forwarding, paths, protection, routing
+from smated.cli.control import ask_statuses
+from smated.cli.doctor import daemon, forwarding, paths, protection, routing, sites
 from smated.cli.doctor.finding import Finding, Verdict
 from smated.cli.terminal import counted
 from smated.config import load
@@ -33,10 +34,13 @@ def run(arguments: argparse.Namespace) -> int:
 def _examine(config: Config) -> Iterator[Finding]:
     yield from (Finding(Verdict.WARN, "file", warning) for warning in config.warnings)
     with closing(Netlink()) as netlink:
-        host = netlink.survey(routing.targets(config))
+        host = netlink.survey(routing.targets(sites.as_one(config)))
     status = yield from daemon.examine(config, host)
-    yield from (paths.examine_site if config.paths else paths.examine_hub)(config, host, status)
-    if status:
+    examine_paths = paths.examine_site if config.paths else paths.examine_hub
+    yield from examine_paths(config, host, None if config.sites else status)
+    if config.sites and status:
+        yield from sites.examine(config, ask_statuses(config.socket))
+    elif status:
         yield from protection.examine(status)
     yield from routing.examine(config, host)
-    yield from forwarding.examine(config, host)
+    yield from forwarding.examine(sites.as_one(config), host)

@@ -28,11 +28,12 @@ def examine(config: Config, host: Host) -> Generator[Finding, None, Status | Non
         cause = f"the one on {config.socket} is a {status['end']}, so it runs another file"
         yield Finding(Verdict.FAIL, "daemon", cause, "Give doctor that file, or restart it with this one.")
         return None
-    yield Finding(Verdict.OK, "daemon", f"runs {status['device']} as process {status['pid']}")
+    what = "its sites" if "site" in status else status["device"]
+    yield Finding(Verdict.OK, "daemon", f"runs {what} as process {status['pid']}")
     if status["version"] != __version__:
         cause = f"is version {status['version']}, but {__version__} is installed"
         yield Finding(Verdict.WARN, "daemon", cause, "Restart it.")
-    if status.get("key_conflict"):
+    if status.get("key_conflict") and "site" not in status:
         yield _key_conflict(status)
     return status
 
@@ -52,9 +53,11 @@ def _obstacles(config: Config, host: Host) -> Iterator[Finding]:
         yield Finding(Verdict.OK, "TUN", "this user may create a device")
     except UserError as error:
         yield Finding(Verdict.FAIL, "TUN", str(error))
-    if any(link.name == config.device for link in host.links.values()):
+    for device in sorted(
+        {each.device for each in config.tunnels} & {link.name for link in host.links.values()}
+    ):
         remedy = "Stop the tunnel that uses it, or choose another tunnel.device."
-        yield Finding(Verdict.FAIL, "device", f"{config.device} exists already", remedy)
+        yield Finding(Verdict.FAIL, "device", f"{device} exists already", remedy)
     for endpoint in config.listen:
         try:
             Listener(endpoint).close()

@@ -47,10 +47,11 @@ def _shared_gateways(config: Config, host: Host) -> Iterator[Finding]:
 
 
 def _shadowed_routes(config: Config, host: Host) -> Iterator[Finding]:
-    wanted = {route for route in config.routes if route.prefixlen}
+    wanted = {route for each in config.tunnels for route in each.routes if route.prefixlen}
+    devices = {each.device for each in config.tunnels}
     for route in host.routes:
         link = host.links[route.link].name
-        if route.table == MAIN_TABLE and route.destination in wanted and link != config.device:
+        if route.table == MAIN_TABLE and route.destination in wanted and link not in devices:
             remedy = "List only the far end's networks in tunnel.routes. If both ends use this one, renumber."
             yield Finding(Verdict.WARN, "routes", f"{route.destination} is also reached by {link}", remedy)
 

@@ -47,6 +47,10 @@ class Ingress:
         self._adopt(policy)
 
     @property
+    def memory(self) -> int:
+        return self._queue.memory
+
+    @property
     def classes(self) -> list[Scheduler]:
         return [each for each in self._schedulers if each.queue in self._queue.classes]
 

@@ -14,6 +14,7 @@ REKEY_GRACE_SECONDS = 180.0  # how long a key outlives `rekey_after` if no hands
 MAX_REKEY_SECONDS = 1800.0  # so that no shard outlives half a turn of the stamps, and then looks new
 RETIRED_SECONDS = 5.0  # longer than any path holds a shard
 REVOKED_SECONDS = 10.0  # for a session whose shared key has left the key file
+MAX_PENDING = 1 << 15  # half of the numbers; the rest outnumber the proved sessions of 1,000 sites
 _MAX_SESSIONS = 16
 
 
@@ -43,10 +44,22 @@ class Session:
         self.shards_sealed = 0
 
 
+class Numbers:
+    """The session numbers that a hub may give out. A lone tunnel has them all; sites share theirs."""
+
+    def claim(self, number: int) -> bool:
+        return True
+
+    @property
+    def max_pending(self) -> int:
+        return MAX_PENDING
+
+
 class Keyring:
     """The session to send with, and those that shards in flight may still need."""
 
-    def __init__(self) -> None:
+    def __init__(self, numbers: Numbers | None = None) -> None:
+        self.numbers = numbers or Numbers()
         self.current: Session | None = None
         self.by_number: dict[int, Session] = {}
 

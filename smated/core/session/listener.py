@@ -159,12 +159,15 @@ class Listener:
     def _free_number(self) -> int:
         while True:
             number = int.from_bytes(self._entropy(2))
-            if number not in self.pending and number not in self._keyring.by_number:
+            is_ours = number in self.pending or number in self._keyring.by_number
+            if not is_ours and self._keyring.numbers.claim(number):
                 return number
 
     def _hold(self, session: Session, instance: _Instance) -> None:
         if len(instance.pending) == _PENDING_PER_INSTANCE:
             self._forget(instance.pending[0])
+        while len(self.pending) >= self._keyring.numbers.max_pending:
+            self._forget(max(self._instances.values(), key=lambda each: len(each.pending)).pending[0])
         instance.pending.append(session)
         self.pending[session.number] = session
         self._owners[session.number] = instance

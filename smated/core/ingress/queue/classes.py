@@ -13,6 +13,7 @@ from smated.core.wire.header import BIN_BITS, CLASS_SLOTS
 MAX_BYTES = 12 << 20
 QUANTUM_SECONDS = 0.0005  # a heavy bin's turn
 FRAME_COST_BYTES = 150  # what Python adds to each
+_BIN_BYTES = 1000  # of an empty one, mostly its deque
 _HEAVY_SECONDS = 0.15  # a bin is heavy once it is this far ahead of a light flow's allowance
 _HEAVY_MEMORY_SECONDS = 1.0
 _SQUEEZE_WAIT_SECONDS = 0.02
@@ -108,6 +109,11 @@ class Queue:
                 while excess > 0 and bin.size > keep:
                     excess -= bin.discard() + FRAME_COST_BYTES
                     self._drops[Drop.QUEUE_FULL] += 1
+
+    @property
+    def memory(self) -> int:
+        queues = self._by_slot.values()
+        return sum(each.size + each.count * FRAME_COST_BYTES + len(each.bins) * _BIN_BYTES for each in queues)
 
     def longest_wait(self, now: float) -> float:
         return max((bin.frames.waited(now) for bin in self._listed()), default=0.0)

@@ -1,0 +1,1 @@
+"""Many sites behind one port: a core for each, and what tells their datagrams apart."""

@@ -1,5 +1,0 @@
-"""Where the pump finds the engine's inbox."""
-
-from smated.linux.engine import Inbox
-
-__all__ = ["Inbox"]

@@ -1,0 +1,197 @@
+"""A daemon's tunnels, each a core with its device: the one of its file, or one for each site of a hub."""
+
+import asyncio
+import logging
+import resource
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import suppress
+from dataclasses import dataclass
+from functools import partial
+from time import monotonic
+
+from smated.config.model import Config
+from smated.core.engine import Batch
+from smated.core.limiter import Limiter
+from smated.core.output import Event, Notice
+from smated.core.sites.site import HubSite, before_dialling
+from smated.core.sites.sorter import Sorter
+from smated.core.snapshot import HubSnapshot, SiteSnapshot, Snapshot
+from smated.core.tunnel import Tunnel
+from smated.errors import UserError
+from smated.linux.pump import FAULT_LOG_SECONDS, Core, Device, Pump
+from smated.linux.router import Router
+from smated.linux.tun import Tun
+from smated.linux.udp import Route
+
+log = logging.getLogger(__name__)
+
+
+@dataclass
+class _Running:
+    config: Config
+    core: Tunnel | HubSite
+    tun: Tun
+
+
+class Tunnels:
+    """The fault of a lone tunnel ends the daemon. That of a site ends nothing but the site's session."""
+
+    def __init__(self, config: Config, router: Router, on_event: Callable[[Event], None]) -> None:
+        """`on_event` hears of the lone tunnel's paths."""
+        self._config, self._router, self._on_event = config, router, on_event
+        self._running: dict[str, _Running] = {}  # by device
+        self._sorter = Sorter()
+        self._fault_log = Limiter(FAULT_LOG_SECONDS, burst=1)
+        self.lone = None if config.sites else Tunnel(config.settings, monotonic())
+        self.pump = Pump(self._sort)
+        if config.sites:
+            _allow_many_files()
+
+    async def configure(self, config: Config) -> None:
+        """Starts, changes and stops tunnels to match. Those that stay carry on meanwhile."""
+        self._config = config
+        wanted = {each.device: each for each in config.tunnels}
+        gone = [each for each in self._running.values() if not _is_same(each.config, wanted)]
+        tuns = [self._stop(each) for each in gone]
+        for running in self._running.values():
+            self._change(running, wanted[running.config.device])
+        self.pump.turn()
+        await _close(tuns)
+        for each in gone:
+            log.info("site %s: removed", each.config.name)
+        new = [each for each in config.tunnels if each.device not in self._running]
+        await asyncio.gather(*map(self._start, new, await asyncio.to_thread(_create_devices, new)))
+
+    async def start(self) -> None:
+        await self.configure(self._config)
+        if not self._running:
+            raise UserError("no site could be started, for the reasons above")
+
+    async def close(self) -> None:
+        """With the router, which must take its rules back while the devices that they name still exist."""
+        self.pump.close()
+        try:
+            await self._router.close()
+        finally:
+            await _close([each.tun for each in self._running.values()])
+
+    def snapshot(self) -> Snapshot | HubSnapshot:
+        now = monotonic()
+        if self.lone:
+            return self.lone.snapshot(now)
+        return HubSnapshot(
+            tuple(self._observe(site, now) for site in self._config.sites), self._sorter.strangers
+        )
+
+    def _sort(
+        self, arrivals: Mapping[Route, Batch], crowded: bool, now: float
+    ) -> Iterator[tuple[Core, Batch, Route]]:
+        if self.lone:
+            for route, datagrams in arrivals.items():
+                yield self.lone, datagrams, route
+            return
+        yield from self._sorter.sort(arrivals, crowded, now)
+        for event in self._sorter.events.take():
+            _log_notice(event, "")
+
+    def _observe(self, site: Config, now: float) -> SiteSnapshot:
+        running = self._running.get(site.device)
+        tunnel = running.core.snapshot(now) if running else before_dialling(site.policy)
+        return SiteSnapshot(site.name, site.device, running is not None, tunnel)
+
+    async def _start(self, config: Config, created: Tun | UserError) -> None:
+        try:
+            tun = await self._set_up(config, created)
+        except UserError as error:
+            if self.lone:
+                raise
+            _log_outage(config, error)
+            return
+        core = self.lone or self._sorter.add(config.settings, config.own_networks)
+        running = self._running[config.device] = _Running(config, core, tun)
+        limit_frames = partial(self._router.limit_frames, tun.index)
+        hear, fail = partial(self._hear, running), partial(self._fail, running)
+        self.pump.attach(Device(core, tun, hear, limit_frames, fail))
+
+    async def _set_up(self, config: Config, tun: Tun | UserError) -> Tun:
+        if isinstance(tun, UserError):
+            raise tun
+        try:
+            await self._router.add(tun.index, config)
+        except UserError:
+            await _close([tun])
+            raise
+        return tun
+
+    def _change(self, running: _Running, config: Config) -> None:
+        old, running.config = running.config, config
+        if isinstance(running.core, Tunnel):
+            running.core.reconfigure(config.settings, monotonic())
+        elif config != old:
+            self._sorter.reconfigure(running.core, config.settings, config.own_networks, monotonic())
+        self._router.reconfigure(running.tun.index, config)
+
+    def _stop(self, running: _Running) -> Tun:
+        del self._running[running.config.device]
+        self.pump.detach(running.core)
+        self._router.remove(running.tun.index)
+        if isinstance(running.core, HubSite):
+            self._sorter.remove(running.core)
+        return running.tun
+
+    def _hear(self, running: _Running, event: Event) -> None:
+        self._router.set_reachable(running.tun.index, running.core.is_up)
+        _log_notice(event, running.config.name)
+        if self.lone:
+            self._on_event(event)
+
+    def _fail(self, running: _Running, fault: Exception) -> None:
+        if not isinstance(running.core, HubSite):
+            raise fault
+        if isinstance(fault, UserError):
+            _log_outage(running.config, f"device {running.config.device} was deleted.")
+            self._stop(running).close()
+        else:
+            if self._fault_log.allows(monotonic()):
+                log.error("site %s: please report this fault", running.config.name, exc_info=fault)
+            running.core.restart("of that fault", monotonic())
+
+
+def _is_same(old: Config, wanted: Mapping[str, Config]) -> bool:
+    """A site may get another name, or other keys. With both it is another site, whatever its device."""
+    new = wanted.get(old.device)
+    return new is not None and (new.name == old.name or not set(new.keys).isdisjoint(old.keys))
+
+
+def _create_devices(configs: list[Config]) -> list[Tun | UserError]:
+    """In one go, since on a busy host each change of thread costs more than a device."""
+    created: list[Tun | UserError] = []
+    for config in configs:
+        try:
+            created.append(Tun(config.device))
+        except UserError as error:
+            created.append(error)
+    return created
+
+
+async def _close(tuns: list[Tun]) -> None:
+    """Off the loop and side by side, since the kernel waits some tens of milliseconds over each."""
+    await asyncio.gather(*(asyncio.to_thread(tun.close) for tun in tuns))
+
+
+def _allow_many_files() -> None:
+    """Each device is an open file, and the usual soft limit is 1,024."""
+    _, most = resource.getrlimit(resource.RLIMIT_NOFILE)
+    with suppress(OSError, ValueError):
+        resource.setrlimit(resource.RLIMIT_NOFILE, (most, most))
+
+
+def _log_notice(event: Event, site: str) -> None:
+    if isinstance(event, Notice):
+        level = logging.WARNING if event.level == "warning" else logging.INFO
+        log.log(level, "%s%s", site and f"site {site}: ", event.text)
+
+
+def _log_outage(site: Config, cause: object) -> None:
+    text = str(cause).replace("tunnel.", "its ")
+    log.error("site %s: %s The site is out of service until the next reload.", site.name, text)
