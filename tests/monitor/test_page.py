@@ -7,7 +7,7 @@ from types import SimpleNamespace
 import pytest
 from playwright.sync_api import expect
 
-from smated.lab import INNER_SITE, Conditions, Daemons, Network, Stream, wait_until
+from smated.lab import INNER_HUB, INNER_SITE, Conditions, Daemons, Network, Stream, wait_until
 from smated.lab.host import PATIENCE
 from tests.daemon.support import cut, heal
 from tests.monitor.browser import ADDRESS, chromium_on
@@ -90,6 +90,20 @@ def test_a_cut_shows_and_loses_nothing_while_the_page_polls(lab, page):
         link.change(cut=False)
         expect(state(page, "lte")).to_contain_text("✓")
     assert stream.tally.intact, stream.tally
+
+
+def test_a_throttled_link_shows_with_its_reason(lab, page):
+    network = lab.network
+    cut(network.routers["dsl"])  # so that protection depends on the throttled link
+    expect(state(page, "dsl")).to_contain_text("down")
+    with Stream(network.site, network.hub, INNER_HUB, rate=200, sizes=[1200], linger=0):
+        expect(page.locator("h1")).to_contain_text(PROTECTED)
+        network.links["lte"].change(rate=128e3, buffer=1.0)
+        expect(state(page, "lte")).to_contain_text(re.compile("!(collapsed|narrow|late|lossy)"))
+        expect(card(page, "lte").locator(".reason")).to_contain_text("not counted for protection")
+        expect(page.locator("h1")).to_contain_text("Not protected")
+    network.links["lte"].change(rate=10e6, buffer=0.1)
+    heal(network.routers["dsl"])
 
 
 def test_loss_beyond_repair_is_in_the_first_line(lab, page):
