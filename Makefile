@@ -9,13 +9,15 @@ RUST := scripts/install-rust
 ENGINE_SOURCES := $(wildcard native/*.toml native/Cargo.lock native/src/*.rs)
 # What `make test` runs once more, on the engine in Python
 ON_BOTH_ENGINES := tests/core tests/linux/test_udp.py
+VERSION = $(shell sed -n 's/^__version__ = "\(.*\)"/\1/p' smated/__init__.py)
+ARCH = $(shell dpkg --print-architecture)
 
 TEST_PACKAGES := bird2 chromium conntrack debootstrap ethtool fonts-dejavu-core gcc git iperf3 iproute2 \
 	iputils-ping kmod libc6-dev nftables procps prometheus systemd-container user-mode-linux
 BENCH_PACKAGES := iperf3 iproute2 iputils-ping linux-perf mptcpize nftables openssl openvpn \
 	wireguard-go wireguard-tools
 
-.PHONY: engine lint-engine demo lint check test bench fuzz soak iproute2
+.PHONY: engine lint-engine demo lint check test bench fuzz soak deb deb-arm64 lint-deb test-arm64 iproute2
 
 demo: $(VENV)/has-smated iproute2
 	@$(MAKE) --silent engine RUST= || echo "So the demo runs on the engine in Python."
@@ -50,6 +52,22 @@ soak: $(VENV)/has-extra-test $(if $(filter python,$(SMATED_ENGINE)),,engine) ipr
 	$(BIN)/python -m tests.soak.virtual
 	$(BIN)/python -m tests.core.sim.sickness
 	$(BIN)/python -m tests.soak.real $(ARGS)
+
+deb: $(VENV)/has-extra-deb build/engine/built
+	@$(INSTALL) python3
+	packaging/build-deb "$(ARCH)" build/engine/smated_native-*.whl dist
+
+deb-arm64: $(VENV)/has-extra-deb
+	packaging/cross-arm64 $(BIN)/pip
+	packaging/build-deb arm64 build/arm64/smated_native-*.whl dist
+
+lint-deb: deb
+	@$(INSTALL) lintian
+	lintian --fail-on error,warning $(ARGS) dist/smated_$(VERSION)_$(ARCH).deb
+
+test-arm64: deb-arm64
+	@$(INSTALL) cpio kmod qemu-system-arm
+	tests/arm64/boot build/arm64/root dist/smated_$(VERSION)_arm64.deb
 
 engine: $(VENV)/has-engine
 

@@ -4,8 +4,9 @@
 set -eu
 umask 022
 
-checkout=$(dirname "$(readlink -f "$0")")
+source=$(dirname "$(readlink -f "$0")")
 home=/opt/smated
+. "$source/scripts/find-rust"
 
 fail() {
     echo "install.sh: $*" >&2
@@ -50,12 +51,12 @@ pip() { "$work/tools/bin/python" -m pip --quiet --disable-pip-version-check "$@"
 show_log() { tail -n 15 "$work/log" | sed 's/^/  /' >&2; }
 
 can_compile() {
-    has cc && has c++ && has cargo && has make && has pkg-config && pkg-config --exists openssl libffi &&
+    has_rust && has c++ && has make && has pkg-config && pkg-config --exists openssl libffi &&
         [ -e "$("$python" -c 'import sysconfig; print(sysconfig.get_path("include"))')/Python.h" ]
 }
 
 gather_packages() {
-    pip wheel --only-binary :all: --wheel-dir "$work/wheels" "$checkout" && return
+    pip wheel --only-binary :all: --wheel-dir "$work/wheels" "$source" && return
     if ! can_compile; then
         show_log
         fail "pip could not get ready-made packages for $(uname -m), and nothing was changed." \
@@ -63,20 +64,21 @@ gather_packages() {
             "apt-get install build-essential pkg-config python3-dev libffi-dev libssl-dev"
     fi
     echo "Some packages are not ready-made for $(uname -m). Compiling them can take hours on a small machine."
-    pip wheel --prefer-binary --wheel-dir "$work/wheels" "$checkout" && return
+    pip wheel --prefer-binary --wheel-dir "$work/wheels" "$source" && return
     show_log
     fail "pip failed as above, and nothing was changed."
 }
 
 build_engine() {
     slower="Going on without it: the tunnel works the same, but takes more CPU."
-    if ! has cargo || ! has cc; then
-        echo "The compiled engine needs Rust and a C compiler (on Debian 12: apt-get install cargo-web gcc). $slower"
+    if ! has_rust; then
+        echo "The compiled engine needs Rust $oldest_rust or later and a C compiler; scripts/install-rust gets them."
+        echo "$slower"
         return
     fi
     echo "Building the compiled engine, which takes some minutes."
     export CARGO_TARGET_DIR="${CARGO_TARGET_DIR:-$work/target}" MATURIN_NO_INSTALL_RUST=1
-    pip wheel --no-deps --wheel-dir "$work/wheels" "$checkout/native" && return
+    pip wheel --no-deps --wheel-dir "$work/wheels" "$source/native" && return
     show_log
     echo "The compiled engine could not be built. $slower"
 }
@@ -89,7 +91,7 @@ install_files() {
     ln -sf "$home/bin/smated" /usr/local/bin/smated
     echo 'u smated - "smated tunnels"' | systemd-sysusers -
     install -d -m 0755 /etc/smated
-    install -D -m 0644 "$checkout/systemd/smated@.service" /usr/local/lib/systemd/system/smated@.service
+    install -D -m 0644 "$source/systemd/smated@.service" /usr/local/lib/systemd/system/smated@.service
     if [ -d /run/systemd/system ]; then
         systemctl daemon-reload
     fi

@@ -17,8 +17,8 @@ CHECKOUT = Path(__file__).parents[2]
 def clone(tmp_path_factory):
     """A git repository of the working tree, as a user would have it: without our .venv and caches."""
     clone = tmp_path_factory.mktemp("clone")
-    for name in ("smated", "systemd"):
-        shutil.copytree(CHECKOUT / name, clone / name, ignore=shutil.ignore_patterns("__pycache__"))
+    for name in ("native", "scripts", "smated", "systemd"):
+        shutil.copytree(CHECKOUT / name, clone / name, ignore=shutil.ignore_patterns("__pycache__", "target"))
     for name in ("install.sh", "pyproject.toml", "README.md", ".gitignore"):
         shutil.copy(CHECKOUT / name, clone)
     commit = "git init -q && git add . && git -c user.name=test -c user.email=test@test commit -qm test"

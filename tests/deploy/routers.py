@@ -101,6 +101,7 @@ def _isolate(machine):
     """Give a machine what it would otherwise get from the Internet."""
     machine.file("/etc/hosts").write_text(f"{HUB_ADDRESS} hub.example.net\n")
     machine.file("/etc/pip.conf").write_text("[global]\nno-index = true\nfind-links = /wheels\n")
+    machine.run("rm /var/lib/apt/lists/*_*")  # apt can reach none of it, and would read it all at each run
     for name, script in STAND_INS.items():
         machine.file(f"/usr/bin/{name}").write_text(f"#!/bin/sh\n{script}\n")
         machine.file(f"/usr/bin/{name}").chmod(0o755)
