@@ -71,7 +71,7 @@ class Tunnel:
         self._association = b""
         self._session_due = AT_ONCE
         self._tidy_timer = Timer()
-        self._deadline = now
+        self._polled_at = self._deadline = now
         self._packets = 0  # taken from the device since the last poll
         self._packets_at = -math.inf
         self.reconfigure(settings, now)
@@ -153,7 +153,7 @@ class Tunnel:
             self._ingress.review_timer.latest,
             self._tidy_timer.latest,
         )
-        self._deadline = max(deadline, now)
+        self._polled_at, self._deadline = now, max(deadline, now)
         return Output(frames, self._sender.take(), self._events.take(), self._deadline)
 
     @property
@@ -246,7 +246,7 @@ class Tunnel:
         """A pause of our own process is no path's fault."""
         self._egress.excuse(now)
         for path in self._paths.listed:
-            path.liveness.resume(now)
+            path.liveness.resume(path.ledger, now - self._polled_at, now)
 
     def _receive_other(self, datagram: bytes, route: Route, now: float) -> None:
         if datagram and datagram[0] >> 4 != VERSION:

@@ -140,6 +140,22 @@ def test_held_reports_do_not_delay_the_verdict_on_a_calls_path(lane, phase):
     assert stream.stop().faults == {}
 
 
+def test_a_host_that_keeps_pausing_still_sees_a_failure_and_blames_no_other_path():
+    pair = three_links(settle=2)
+    streams = [Stream(end, pps=100) for end in (pair.site, pair.hub)]
+
+    def pause(end):
+        end.freeze(0.04)
+        pair.clock.at(pair.clock.now + pair.random.uniform(0.07, 0.15), pause, end)
+
+    pause(pair.site), pause(pair.hub)
+    pair.run(1)
+    pair.links[1].up.cut = True
+    assert seconds_until(pair, lambda: pair.site.path(1).state != "up") < 1
+    assert [stream.stop().faults for stream in streams] == [{}, {}]
+    assert [path.failures for path in pair.site.status.paths] == [0, 1, 0]
+
+
 def test_a_call_without_parity_leaves_a_cut_path_at_once():
     pair = three_links(protect=0, settle=2)
     stream = call(pair.site)

@@ -59,9 +59,14 @@ class Liveness:
     def fail(self, now: float) -> None:
         self._become(State.DOWN, now)
 
-    def resume(self, now: float) -> None:
-        """Our process was paused, so nothing was asked: the clock of silence starts again."""
-        self._resumed_at = now
+    def resume(self, ledger: Ledger, paused: float, now: float) -> None:
+        """Our process was paused for up to that long, so nothing was asked or read.
+
+        The clock of silence starts again. Further pauses only stop it, or a host that keeps pausing would
+        never see a path fail.
+        """
+        is_same_silence = self._resumed_at > ledger.first_unanswered_at
+        self._resumed_at = min(self._resumed_at + paused, now) if is_same_silence else now
 
     def check(self, path: Observed, now: float) -> None:
         self.overdue_at, silent_at, down_at = self._deadlines(path, now)
