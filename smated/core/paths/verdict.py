@@ -39,7 +39,7 @@ class Evidence(NamedTuple):
     rate: float = 0.0  # the best guess at its capacity
     proven: float = 0.0  # and what it has been seen to carry
     widest_other: float = 0.0
-    bound_share: float = 1.0  # the protected bound over the sum, if this path is what holds it down
+    bound_share: float = 1.0  # the least of: the protected bound over the sum, and its rate over the bound
     loss: float = 0.0  # that slowing down does not cure, with the share of time spent silent
     lateness: float = 0.0  # its delay beyond the quickest path's
     mtu_share: float = 1.0  # its MTU over the largest that it has had

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from smated.core.paths.path import Path
 from smated.core.paths.signals import SHARD_BYTES
 from smated.core.paths.verdict import Evidence, Verdict
-from smated.core.plan.model import PathView, protected_rate
+from smated.core.plan.model import PathView
 from smated.core.wire.header import MASK, STAMPS_PER_SECOND
 
 _LAG_WRAP_SECONDS = (MASK + 1) / STAMPS_PER_SECOND
@@ -61,15 +61,13 @@ def judge_paths(
 
 
 def _bound_shares(rates: dict[Path, float], protect: int) -> dict[Path, float]:
-    """For the paths that set the protected bound, that bound's share of the sum."""
+    """For each path that sets the protected bound: the bound's share of the sum, or its own of the bound."""
     sound = [path for path in rates if _OTHERWISE_FAILED.isdisjoint(path.judge.conditions)]
     ranked = sorted(sound, key=rates.__getitem__, reverse=True)
-    protect = min(protect, len(ranked) - 1)
-    limiting = ranked[protect:]
-    if not protect > 0 or not all(path.rate.knows_limit for path in limiting):
-        return {}
-    values = [rates[path] for path in ranked]
-    return dict.fromkeys(limiting, protected_rate(values, protect) / sum(values))
+    limiting = ranked[min(protect, len(ranked) - 1) :] if len(ranked) > 1 else []
+    bound, total = sum(rates[path] for path in limiting), sum(rates[path] for path in ranked)
+    share = bound / total if limiting and all(path.rate.knows_limit for path in limiting) else 1.0
+    return {path: min(share, rates[path] / bound) for path in limiting if path.rate.knows_limit}
 
 
 def _delays(paths: Sequence[Path]) -> dict[Path, float]:

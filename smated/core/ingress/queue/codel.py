@@ -53,17 +53,16 @@ class Codel:
             bin.drop_count += 1
             bin.drop_at += self._interval / math.sqrt(bin.drop_count)
             return True
-        if not self._is_standing(bin, now):
-            return False
         recent = now - bin.drop_at < _MEMORY_INTERVALS * self._interval
+        if not _is_standing(bin, self._interval + (0.0 if recent else _REPLAN_SECONDS), now):
+            return False
         bin.drop_count = bin.first_count = max(bin.drop_count - bin.first_count, 1) if recent else 1
         bin.dropping, bin.drop_at = True, now + self._interval / math.sqrt(bin.drop_count)
         return True
 
-    def _is_standing(self, bin: Bin, now: float) -> bool:
-        """Whether the queue has stayed above the target for a while, and is no burst that is draining."""
-        if bin.standing_at == math.inf or (
-            now >= bin.standing_at and bin.size < DRAINING * bin.standing_size
-        ):
-            bin.standing_at, bin.standing_size = now + self._interval + _REPLAN_SECONDS, bin.size
-        return now >= bin.standing_at
+
+def _is_standing(bin: Bin, wait: float, now: float) -> bool:
+    """Whether the queue has stayed above the target that long, and is no burst that is draining."""
+    if bin.standing_at == math.inf or (now >= bin.standing_at and bin.size < DRAINING * bin.standing_size):
+        bin.standing_at, bin.standing_size = now + wait, bin.size
+    return now >= bin.standing_at
