@@ -6,11 +6,13 @@ import tempfile
 from contextlib import contextmanager
 from pathlib import Path
 
-from playwright.sync_api import sync_playwright
+from playwright.sync_api import expect, sync_playwright
 
 from smated.lab.daemons import METRICS
+from smated.lab.host import PATIENCE
 
 ADDRESS = "http://{}:{}/".format(*METRICS)
+expect.set_options(timeout=PATIENCE * 1000)
 
 
 @contextmanager
@@ -21,3 +23,16 @@ def chromium_on(host):
         program.write_text(f'#!/bin/sh\nexec {shlex.join(enter)} "$@"\n')
         program.chmod(0o755)
         yield playwright.chromium.launch(executable_path=program, args=["--no-proxy-server", "--disable-gpu"])
+
+
+@contextmanager
+def watched_page(browser):
+    """Fails if a script breaks, the policy is violated, or anything is asked of another place."""
+    faults = []
+    with browser.new_page() as page:
+        page.on("pageerror", faults.append)
+        page.on("console", lambda message: "Content Security" in message.text and faults.append(message.text))
+        page.on("request", lambda request: request.url.startswith(ADDRESS) or faults.append(request.url))
+        page.goto(ADDRESS)
+        yield page
+    assert not faults

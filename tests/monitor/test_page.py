@@ -8,12 +8,10 @@ import pytest
 from playwright.sync_api import expect
 
 from smated.lab import INNER_HUB, INNER_SITE, Conditions, Daemons, Network, Stream, wait_until
-from smated.lab.host import PATIENCE
 from tests.daemon.support import cut, heal
-from tests.monitor.browser import ADDRESS, chromium_on
+from tests.monitor.browser import ADDRESS, chromium_on, watched_page
 
 pytestmark = [pytest.mark.root, pytest.mark.programs("chromium")]
-expect.set_options(timeout=PATIENCE * 1000)
 
 MARKUP = "<img src=x onerror=alert(1)>"
 PROTECTED = "Protected against 1 link failure"
@@ -33,15 +31,8 @@ def lab():
 
 @pytest.fixture
 def page(lab):
-    """Fails the test if a script breaks, the policy is violated, or anything is asked of another place."""
-    page, faults = lab.browser.new_page(), []
-    page.on("pageerror", faults.append)
-    page.on("console", lambda message: "Content Security" in message.text and faults.append(message.text))
-    page.on("request", lambda request: request.url.startswith(ADDRESS) or faults.append(request.url))
-    page.goto(ADDRESS)
-    yield page
-    page.close()
-    assert not faults
+    with watched_page(lab.browser) as page:
+        yield page
 
 
 def card(page, name):

@@ -8,7 +8,9 @@ import { SIGNS, hubHeadline, silenceHeadline, tunnelHeadline } from "./words.js"
 const POLL_SECONDS = 1;
 // How long an answer may take, beyond thrice what the last took: a hub with many sites is slow by design.
 const PATIENCE_SECONDS = 4;
-// One request can fail because the browser's own network changed.
+// After a failure it waits as long as the daemon would, in case the daemon is only slow.
+const LONGEST_WAIT_SECONDS = 10;
+// One request can be refused because the browser's own network changed.
 const FAILURES_FOR_SILENCE = 2;
 
 const clock = () => Date.now() / 1000;
@@ -20,7 +22,8 @@ let lastWait = 0;
 
 async function ask() {
   const began = clock();
-  const signal = AbortSignal.timeout(Math.round(1000 * (PATIENCE_SECONDS + 3 * lastWait)));
+  const patience = Math.min(failures ? Infinity : PATIENCE_SECONDS + 3 * lastWait, LONGEST_WAIT_SECONDS);
+  const signal = AbortSignal.timeout(Math.round(1000 * patience));
   const answer = await fetch("status.json", { signal });
   if (!answer.ok) throw new Error(answer.statusText);
   const statuses = [await answer.json()].flat();
@@ -53,8 +56,8 @@ async function poll() {
   try {
     await ask();
     failures = 0;
-  } catch {
-    failures += 1;
+  } catch (error) {
+    failures += error.name === "TimeoutError" ? FAILURES_FOR_SILENCE : 1;
   }
   setTimeout(poll, 1000 * POLL_SECONDS);
   show();

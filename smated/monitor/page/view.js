@@ -87,7 +87,7 @@ function link(path, points, span, topRate) {
     "article",
     { class: state.tone },
     html("h3", {}, name(path.name), badge(state)),
-    html("p", { class: "reason" }, path.reason ?? ""),
+    html("p", { class: "reason" }, path.reason),
     chart({ points, span, series: { sending: "Out", receiving: "In" }, format: rate, top: topRate }),
     single("delay", "Round trip", milliseconds, 0.01),
     single("loss", "Loss before repair", percent, 0.01),
@@ -124,6 +124,6 @@ export function classes({ status }) {
     html("h2", {}, "Classes"),
     note("Cost is bytes on the links for each byte carried. Packets are dropped when more is offered than the links take."),
     table(headings, status.classes.map(row)),
-    note(`smated ${status.version} runs `, name(status.device), ` as a ${status.end}.`),
+    note(`smated ${status.version} runs `, name(status.device), ` as a ${status.end}, on the ${status.engine} engine.`),
   );
 }

@@ -9,6 +9,7 @@ export const SIGNS = { good: "✓", warn: "!", bad: "✕", plain: "–" };
 export const isShort = (traffic) => traffic.protect_in_force < traffic.protect_wanted;
 
 export function protection(status) {
+  if (status.in_service === false) return { tone: "bad", text: "Out of service: the hub's log says why" };
   if (!status.up) {
     return { tone: "bad", text: `Down: ${status.end === "site" ? "no link reaches the hub" : "waiting for the site"}` };
   }
@@ -81,7 +82,7 @@ export function silenceHeadline(answered, now) {
 export function linkState(path) {
   if (path.state === "down") return { tone: "bad", text: "down" };
   if (path.state === "init") return { tone: "bad", text: "one-way" };
-  if (path.verdict && path.verdict !== "sound") return { tone: "warn", text: path.verdict };
+  if (path.verdict !== "sound") return { tone: "warn", text: path.verdict };
   return path.use === "standby" ? { tone: "plain", text: "standby" } : { tone: "good", text: "up" };
 }
 
