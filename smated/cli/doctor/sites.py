@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from dataclasses import replace
 
 from smated.cli.control import Status
+from smated.cli.doctor import protection
 from smated.cli.doctor.finding import Finding, Verdict
 from smated.cli.terminal import counted
 from smated.config.model import Config
@@ -48,6 +49,7 @@ def _examine_site(subject: str, site: Config, status: Status) -> Iterator[Findin
         yield Finding(Verdict.FAIL, subject, f"connected, but not by {', '.join(down)}", AT_THE_SITE)
     else:
         yield Finding(Verdict.OK, subject, f"up on {counted(len(status['paths']), 'path')}")
+    yield from (replace(each, subject=f"{subject}, {each.subject}") for each in protection.examine(status))
     if status["key_conflict"]:
         remedy = "Give the second one a [[site]] table and a key of its own: smated add-site NAME"
         yield Finding(Verdict.FAIL, subject, "a second site dials with its key", remedy)
