@@ -6,9 +6,11 @@ import struct
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
+from time import monotonic
 
 from smated.config.model import Endpoint
 from smated.core.engine import Batch
+from smated.linux.crowding import Crowding
 from smated.linux.engine import ControlMessage, Inbox, Origin, send_datagrams
 
 # From <linux/udp.h>, <linux/in.h>, <linux/in6.h> and <asm/socket.h>.
@@ -60,6 +62,7 @@ class UdpSocket(ABC):
         self.family = socket.AF_INET if version == 4 else socket.AF_INET6
         self._socket = socket.socket(self.family, socket.SOCK_DGRAM | socket.SOCK_NONBLOCK)
         self._routes: dict[Origin, Route] = {}
+        self._crowding = Crowding()
         self._forbid_fragments()
         self._enlarge_buffers()
         self._try_option(socket.SOL_UDP, UDP_GRO, 1)
@@ -70,9 +73,8 @@ class UdpSocket(ABC):
 
     @property
     def is_crowded(self) -> bool:
-        """Whether what waits to be read fills over half of the buffer."""
         used, size = struct.unpack("II", self._socket.getsockopt(socket.SOL_SOCKET, SO_MEMINFO, 8))
-        return bool(2 * used > size)
+        return self._crowding.judge(used / size, monotonic())
 
     def close(self) -> None:
         self._socket.close()

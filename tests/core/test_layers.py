@@ -10,7 +10,18 @@ import smated
 ROOT = Path(smated.__file__).parent
 LAYERS = ["errors", "core", "config", "monitor", "linux", "daemon", "lab", "cli"]
 BOUNDARY = "settings drops output snapshot limiter timer"
-CORE_LAYERS = [BOUNDARY, "wire", "engine", "session", "paths", "plan", "egress", "ingress"]
+CORE_LAYERS = [
+    BOUNDARY,
+    "wire",
+    "engine",
+    "session",
+    "paths",
+    "plan",
+    "egress",
+    "ingress",
+    "tunnel observe",
+    "sites",
+]
 NOT_FOR_THE_CORE = {"asyncio", "socket", "select", "time", "datetime", "threading", "logging"}
 
 

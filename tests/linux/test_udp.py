@@ -12,6 +12,7 @@ from hypothesis import strategies as st
 from smated.config.model import Endpoint
 from smated.lab import Host
 from smated.linux import udp
+from smated.linux.crowding import Crowding
 from smated.linux.engine import Inbox, send_datagrams
 from smated.linux.engine.inbox import SLOTS
 from smated.linux.engine.outbox import equal_runs
@@ -160,3 +161,22 @@ def test_strangers_cannot_grow_the_table_of_routes(loopback, monkeypatch):
             stranger.sendto(b"", ("127.0.0.1", PORT))
     assert len(loopback.collect(hub, 50)) == 50
     assert len(hub._routes) <= 8
+
+
+@pytest.mark.root
+def test_a_listener_knows_when_it_is_about_to_overflow(loopback):
+    hub, site = loopback.listen("127.0.0.1"), loopback.dial("127.0.0.1")
+    sent = 0
+    while not hub.is_crowded:
+        assert sent < 10_000
+        site.route.send([bytes(1400)] * 40, loopback.drops)
+        sent += 40
+    assert sent > 1000
+    loopback.collect(hub, sent)  # so none was lost yet
+    assert not hub.is_crowded
+
+
+def test_only_a_lasting_flood_is_held_to_a_short_queue():
+    judge = Crowding().judge
+    assert [judge(fill, now) for fill, now in ((0.4, 0), (0.6, 1), (0.6, 1.05), (0.4, 1.06))] == [0, 1, 1, 0]
+    assert [judge(fill, now) for fill, now in ((0.6, 1.2), (0.1, 2), (0.01, 2.1), (0.4, 3.1))] == [1, 1, 0, 0]
