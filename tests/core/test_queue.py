@@ -69,8 +69,13 @@ def test_the_first_class_that_matches_wins(bins, sample, name):
 
 
 def test_flows_spread_over_the_bins_and_a_portless_one_keeps_to_its_own(bins):
-    assert len(set(bins([frame(b"", port, 80) for port in range(500)]))) > 450
+    assert len(set(bins([frame(b"", port, 80, protocol=(TCP, UDP)[port % 2]) for port in range(500)]))) > 450
     assert len(set(bins([frame(b"", number, number, protocol=1) for number in range(50)]))) == 1
+
+
+def test_a_call_never_shares_a_bin_with_tcp(bins):
+    tcp, udp = (bins([frame(b"", port, 80, protocol=each) for port in range(500)]) for each in (TCP, UDP))
+    assert not set(tcp) & set(udp)
 
 
 def test_fragments_share_the_bin_of_their_flow(bins):

@@ -1,6 +1,7 @@
 """Serves a class's light bins, ahead of its heavy ones and within a budget."""
 
 import math
+from bisect import bisect_left
 from collections import deque
 from operator import attrgetter
 
@@ -8,7 +9,7 @@ from smated.core.ingress.pinned import PinnedService
 from smated.core.ingress.queue.bins import Bin
 from smated.core.ingress.queue.classes import ClassQueue
 from smated.core.ingress.striped import MIN_PIECE_BYTES, StripedService
-from smated.core.paths.path import Path
+from smated.core.paths.path import CROWDED_SECONDS, Path
 from smated.core.paths.signals import SHARD_BYTES
 from smated.core.plan.model import Lane
 
@@ -34,28 +35,36 @@ class LightService:
         bins, queue.light = queue.light, []
         if len(bins) > 1:
             bins.sort(key=attrgetter("size"))
-        room = {path: path.light_room for path in lane.carriers}
-        may_code = may_stray and lane.parity > 0 and lane.width > 1
-        coded: deque[Bin] = deque()
-        # A full window does not count against a guard: a path that has gone quiet holds up no round.
-        guards = sum([path.credit + path.advance > 0 for path in lane.guards])
-        for bin in bins if guards > lane.parity or guards == len(lane.guards) else ():
-            large = bin.size >= _SMALL_BYTES
-            if budgets[large] <= 0:
-                continue
-            if large and may_code and _is_steady_and_large(bin, now):
-                coded.append(bin)
-                budgets[large] -= bin.size * (1 + lane.parity / lane.width)
-            else:
-                taken = self._pinned.take_light(bin, lane, room, budgets[large], may_stray, now)
-                budgets[large] -= taken * (1 + lane.parity)
-        self._pinned.send(lane, now)
-        if coded:
-            self._striped.serve(coded, lane, _light_room, _MAX_CODED_SHARDS, now)
+        small = bisect_left(bins, _SMALL_BYTES, key=attrgetter("size"))
+        if small:  # these may run into debt, so that no other light bin can take their room
+            budgets[0] = self._pin(bins[:small], lane, CROWDED_SECONDS, budgets[0], may_stray, now)
+        if large := bins[small:]:
+            may_code = may_stray and lane.parity > 0 and lane.width > 1 and budgets[1] > 0
+            coded = deque([bin for bin in large if _is_steady_and_large(bin, now)] if may_code else ())
+            budgets[1] -= sum([bin.size for bin in coded]) * (1 + lane.parity / lane.width)
+            if pinned := [bin for bin in large if bin not in coded]:
+                budgets[1] = self._pin(pinned, lane, 0.0, budgets[1], may_stray, now)
+            self._striped.serve(coded, lane, Path.light_room, _MAX_CODED_SHARDS, now)
         for bin in bins:
             bin.listed = bin.size > 0
             if bin.listed:
                 queue.heavy.insert(0 if bin.size < _SMALL_BYTES else len(queue.heavy), bin)
+
+    def _pin(
+        self, bins: list[Bin], lane: Lane, debt: float, budget: float, may_stray: bool, now: float
+    ) -> float:
+        """Send these by their home paths, which may get `debt` seconds ahead. Returns the budget left."""
+        # A full window does not count against a guard: a path that has gone quiet holds up no round.
+        guards = sum([path.credit + path.advance + debt * path.pace > 0 for path in lane.guards])
+        if guards > lane.parity or guards == len(lane.guards):
+            room = {path: path.light_room(debt) for path in lane.carriers}
+            for bin in bins:
+                if budget > 0:
+                    budget -= self._pinned.take_light(bin, lane, room, budget, may_stray, now) * (
+                        1 + lane.parity
+                    )
+            self._pinned.send(lane, now)
+        return budget
 
     def _refill(self, total_rate: float, now: float) -> list[float]:
         queue, elapsed, self._served_at = self._queue, now - self._served_at, now
@@ -64,10 +73,6 @@ class LightService:
             most = max(rate * _BUDGET_SECONDS, _MIN_BUDGET_BYTES)
             self._budgets[large] = min(self._budgets[large] + rate * elapsed, most) if queue.heavy else most
         return self._budgets
-
-
-def _light_room(path: Path) -> float:
-    return path.light_room
 
 
 def _is_steady_and_large(bin: Bin, now: float) -> bool:

@@ -20,7 +20,7 @@ _SMALL_BURST_SECONDS = 0.0013
 _MAX_CATCH_UP_SECONDS = 0.015
 _ADVANCE_SECONDS = 0.002
 _LIGHT_WINDOW = 1.25  # times the window that heavy bins get
-_CROWDED_SECONDS = 0.01  # of debt
+CROWDED_SECONDS = 0.01  # of debt
 _MAX_DEBT_SECONDS = 0.05
 _DORMANT_AFTER_SECONDS = 2.0
 _STALL_MEMORY_SECONDS = 20.0
@@ -125,16 +125,17 @@ class Path:
         """Bytes that may leave now. While this is positive, one more shard may."""
         return min(self.credit, self.window - self.ledger.in_flight)
 
-    @property
-    def light_room(self) -> float:
-        """The same for light bins, which so never wait for heavy ones."""
-        return min(self.credit + self.advance, _LIGHT_WINDOW * self.window - self.ledger.in_flight)
+    def light_room(self, debt: float = 0.0) -> float:
+        """The same for light bins, which so never wait for heavy ones, with `debt` seconds more credit."""
+        return min(
+            self.credit + self.advance + debt * self.pace, _LIGHT_WINDOW * self.window - self.ledger.in_flight
+        )
 
     @property
     def is_crowded(self) -> bool:
         """Parity, which does not wait for room, has run well past it."""
         return (
-            self.credit < -self.pace * _CROWDED_SECONDS or self.ledger.in_flight > _LIGHT_WINDOW * self.window
+            self.credit < -self.pace * CROWDED_SECONDS or self.ledger.in_flight > _LIGHT_WINDOW * self.window
         )
 
     def is_dormant(self, now: float) -> bool:

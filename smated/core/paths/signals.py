@@ -75,6 +75,7 @@ class Signals:
         self.lag = math.inf  # the usual one of late, queues included
         self.queue = 0.0  # seconds above the floor
         self.noise = 0.0  # the usual change of lag from report to report
+        self._rise = 0.0
         self.loss = 0.0
         self.base_round_trip = 0.0  # without the queue
         self._history: deque[Delivery] = deque(maxlen=_HISTORY)
@@ -97,7 +98,9 @@ class Signals:
         self.queue = max(lag - self.floor, 0.0)
         self.lag = max(self.lag + (lag - self.lag) * min(step.seconds / _SMOOTHING_SECONDS, 1.0), self.floor)
         self.lag = min(self.lag, lag + _SMOOTHING_SECONDS)
-        change = abs(delivery.lag - step.first.lag) - SHARD_BYTES / rate / 2  # shards differ in size
+        # A steady rise or fall is our own doing, and shards differ in size: neither is noise.
+        rise, self._rise = self._rise, delivery.lag - step.first.lag
+        change = min(abs(self._rise), abs(self._rise - rise)) - SHARD_BYTES / rate / 2
         change = clamp(change, 0.0, 3 * self.noise + _NOISE_STEP_SECONDS)
         self.noise += (change - self.noise) / 16
         self.base_round_trip += (min(base, 2 * self.base_round_trip + 0.02) - self.base_round_trip) / 8

@@ -57,7 +57,7 @@ class Balancer:
             self._active[bin] = 0
         if bin.home in self._hosts:
             return bin.home
-        return self._cheapest[bin.tag % len(self._cheapest)]
+        return self._cheapest[bin.tag // 2 % len(self._cheapest)]
 
     def _next_turn(self, protect: int) -> Path:
         """Equal paths share the bins, so that rounds fill. More parity for a path means less data."""

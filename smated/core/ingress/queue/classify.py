@@ -76,6 +76,7 @@ class Classifier:
         queue = next((queue for rule, queue in self._rules if rule.matches(flow)), self._default)
         five_tuple = flow.source + flow.destination + repr((flow.protocol, flow.ports)).encode()
         digest = hashlib.blake2s(five_tuple, key=self._secret, digest_size=4).digest()
-        bin = queue.bin(int.from_bytes(digest) % BINS)
-        bin.is_tcp = flow.protocol == packet.TCP
+        is_tcp = flow.protocol == packet.TCP  # has half of the bins, so no call shares a download's backlog
+        bin = queue.bin(2 * (int.from_bytes(digest) % (BINS // 2)) + is_tcp)
+        bin.is_tcp = is_tcp
         return bin
