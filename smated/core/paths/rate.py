@@ -36,7 +36,7 @@ _CLOCK_DRIFT = 0.001  # the floor of an idle path may rise this fast
 _RIVAL_QUEUE_SECONDS = 0.025  # a sender that minds delay, as we do, keeps less
 _RIVAL_BACK_OFF = 0.85  # with two shards more each round trip, we behave as two TCP flows (MulTCP)
 _STALL_SECONDS = 0.5  # a stream may crawl this long by its own rules: a timeout, or BBR's probe of the delay
-_CROWD_LOSS = 0.02
+_CROWD_LOSS = 0.03  # one TCP flow that overflows a buffer causes less
 _MAX_QUEUE_SHARES = 3  # of the rival's: beyond that the queue is mostly ours, and we slow down as usual
 
 
@@ -56,7 +56,8 @@ class RateEstimator:
         self.foreign_queue = 0.0  # what the last drain left; zero unless a rival is suspected
         self._growth = _MAX_GROWTH
         self._paces: deque[tuple[float, float]] = deque([(-math.inf, FIRST_RATE)], maxlen=256)
-        self._calm_at = self._drained_at = self._yielded_at = self._stalled_at = -math.inf
+        self._standing = 0.0  # how long the queue has been seen to stand
+        self._drained_at = self._yielded_at = self._stalled_at = -math.inf
         self._calm_rate = ASSUMED_RATE  # the capacity of late, while the queue was short
         self._draining = self._is_repeat = self._doubting = False
 
@@ -115,8 +116,8 @@ class RateEstimator:
     def delivered(self, delivery: Delivery, now: float) -> None:
         step = self.signals.add(delivery, self.capacity)
         if self._draining:
-            if delivery.sent_at >= self.drain_until:
-                self._end_drain(now)
+            if delivery.sent_at >= self.drain_until or self._is_empty(delivery.lag - self.signals.floor):
+                self._end_drain(delivery, now)
         elif step:
             self._react(step, now)
         self.estimate = clamp(self.estimate, MIN_RATE, self.ceiling)
@@ -131,7 +132,9 @@ class RateEstimator:
         loaded = self.limited_at >= span.first.sent_at or span.send_rate > self.capacity / 2
         if signals.queue <= signals.tolerance(self._calm_rate):
             faded = self._calm_rate * math.exp(-step.seconds / _DRAIN_PERIOD_SECONDS)
-            self._calm_at, self._calm_rate = now, max(self.capacity, faded)
+            self._standing, self._calm_rate = 0.0, max(self.capacity, faded)
+        elif step.last.lag > step.first.lag - REPORT_SECONDS / 4:  # it is not on its way out
+            self._standing += min(step.seconds, 2 * REPORT_SECONDS)  # and a stall is not a long queue
         if not loaded:
             signals.floor += min(signals.queue, _CLOCK_DRIFT * step.seconds)
         if self.foreign_queue:
@@ -147,7 +150,7 @@ class RateEstimator:
                 self._follow_trial(self.loss.trial, now)
             elif span.seconds >= _SAMPLE_SECONDS / 2:
                 self._speed_up(step, span, tolerance)
-        if loaded and self._is_drain_due(tolerance, now):
+        if loaded and self._is_drain_due(now):
             if not self.foreign_queue:
                 self.estimate = min(self.estimate, self._holding_pace(span))
             self._drain(now)
@@ -215,25 +218,29 @@ class RateEstimator:
             case False:
                 self.estimate = trial.restore
 
-    def _is_drain_due(self, tolerance: float, now: float) -> bool:
-        if self._doubting or self.signals.queue < tolerance / 2:
+    def _is_drain_due(self, now: float) -> bool:
+        if self._doubting or self._is_empty(self.signals.queue):
             return False
         period = _DRAIN_PERIOD_SECONDS * (1 + self._loop // 0.25)  # a drain costs up to one loop
         if now // period > self._drained_at // period and now % period < 2 * REPORT_SECONDS:
             return True
-        return not self.foreign_queue and now - max(self._calm_at, self._drained_at) > 4 * self._loop
+        return not self.foreign_queue and self._standing > 4 * self._loop
 
     def _drain(self, now: float, repeated: bool = False) -> None:
         self._draining, self._is_repeat, self._drained_at = True, repeated, now
         queue = self.signals.queue
         self.drain_until = now + 1.5 * queue + self.signals.tolerance(self.estimate) + REPORT_SECONDS
 
-    def _end_drain(self, now: float) -> None:
+    def _is_empty(self, queue: float) -> bool:
+        return queue < self.signals.tolerance(self.estimate / 2) / 2  # one shard's own time is no queue
+
+    def _end_drain(self, newest: Delivery, now: float) -> None:
         signals = self.signals
-        left = min(delivery.lag for delivery in signals.since(self._drained_at)) - signals.floor
+        left = min([newest.lag, *(each.lag for each in signals.since(self._drained_at))]) - signals.floor
         repeated, self._draining, self._drained_at = self._is_repeat, False, now
+        self._standing, self.drain_until = 0.0, min(self.drain_until, now)
         signals.forget()  # or the drain's rate would be taken for the path's
-        if left < signals.tolerance(self.estimate / 2) / 2:  # one shard's own time is no queue
+        if self._is_empty(left):
             self.foreign_queue, self._calm_rate = 0.0, self.capacity
         elif self.foreign_queue and abs(left - self.foreign_queue) < signals.noise:
             self._raise_floor(left)  # no rival is that steady

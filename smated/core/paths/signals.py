@@ -15,6 +15,7 @@ _MAX_QUEUE_SECONDS = 0.06  # and one that varies gets more, up to what a call ca
 _NOISE_MARGIN = 4
 _NOISE_STEP_SECONDS = 0.002  # noise grows by steps, so that one change of route is not taken for it
 _BUSY_REPORTS = 3  # a stall, or a pause at either end, spoils only one or two
+_SPIKE_SECONDS = 4.0
 _SMOOTHING_SECONDS = 0.3
 _LOSS_SHARDS = 200  # loss is averaged over this many shards,
 _LOSS_SECONDS = 3.0  # or this long if they are few,
@@ -75,6 +76,7 @@ class Signals:
         self.lag = math.inf  # the usual one of late, queues included
         self.queue = 0.0  # seconds above the floor
         self.noise = 0.0  # the usual change of lag from report to report
+        self.spike = 0.0  # the longest queue of late
         self._rise = 0.0
         self.loss = 0.0
         self.base_round_trip = 0.0  # without the queue
@@ -96,6 +98,8 @@ class Signals:
             return None
         lag = min(delivery.lag, step.first.lag)  # one late report is no queue
         self.queue = max(lag - self.floor, 0.0)
+        faded = self.spike * math.exp(-step.seconds / _SPIKE_SECONDS)
+        self.spike = clamp(delivery.lag - self.floor, faded, _SMOOTHING_SECONDS)
         self.lag = max(self.lag + (lag - self.lag) * min(step.seconds / _SMOOTHING_SECONDS, 1.0), self.floor)
         self.lag = min(self.lag, lag + _SMOOTHING_SECONDS)
         # A steady rise or fall is our own doing, and shards differ in size: neither is noise.

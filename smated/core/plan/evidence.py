@@ -46,7 +46,7 @@ def judge_paths(
                 path.judge.verdict,
                 delay,
                 signals.base_round_trip,
-                signals.tolerance(math.inf),
+                max(signals.tolerance(math.inf), signals.spike - signals.tolerance(evidence.rate)),
                 evidence.rate,
                 evidence.rate if rate.is_measured(now) else max(evidence.rate, rate.estimate),
                 rate.proven,

@@ -21,7 +21,7 @@ class PathView(NamedTuple):
     verdict: Verdict
     delay: float  # one way
     round_trip: float  # without a queue of ours
-    jitter: float  # the queue that it is allowed
+    jitter: float  # the queue that it is allowed, or the longer ones that it has had
     rate: float
     pace: float  # the same, or more while its limit has not been met
     proven: float  # what it has been seen to carry
