@@ -194,7 +194,7 @@ class RateEstimator:
         return now - self._stalled_at < _STALL_SECONDS
 
     def _speed_up(self, step: Span, span: Span, tolerance: float) -> None:
-        slack = max(1 - self.signals.queue / tolerance, 0.0)
+        slack = clamp((tolerance - self.signals.queue) / self.signals.tolerance(math.inf), 0.0, 1.0)
         if span.send_rate < _FULL * self._pace_during(span):
             self._growth = min(self._growth, _HEADROOM if self.measured_at > -math.inf else _MAX_GROWTH)
         elif slack > 0.5:
@@ -242,8 +242,6 @@ class RateEstimator:
         signals.forget()  # or the drain's rate would be taken for the path's
         if self._is_empty(left):
             self.foreign_queue, self._calm_rate = 0.0, self.capacity
-        elif self.foreign_queue and abs(left - self.foreign_queue) < signals.noise:
-            self._raise_floor(left)  # no rival is that steady
         elif self.foreign_queue:
             self.foreign_queue = left
         elif not repeated:  # the path may just have stalled
