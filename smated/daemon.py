@@ -12,7 +12,7 @@ from typing import Any
 from smated import __version__
 from smated.config import load
 from smated.config.model import Config
-from smated.core.output import Event, PathAdded, PathChanged, PathRemoved
+from smated.core.output import Event, PathAdded, PathChanged, PathCollapsed, PathRemoved, RouteAnswered
 from smated.errors import UserError
 from smated.linux import systemd
 from smated.linux.hub import Hub
@@ -66,7 +66,7 @@ class Daemon:
         if config.paths and tunnels.lone:
             self._site = Site(tunnels.lone, tunnels.pump, router.replan)
         await tunnels.start()
-        end: End = self._site or Hub(config.listen, tunnels.pump)
+        end: End = self._site or cleanup.enter_context(contextlib.closing(Hub(config, tunnels.pump)))
         monitor = Monitor(config, tunnels.snapshot)
         await monitor.start()
         cleanup.push_async_callback(monitor.close)
@@ -103,6 +103,10 @@ class Daemon:
                 self._site.add(path_id, replace(next(paths), settings=settings))
             case PathRemoved(path_id):
                 self._site.remove(path_id)
+            case PathCollapsed(path_id):
+                self._site.try_fresh_port(path_id)
+            case RouteAnswered(route):
+                self._site.adopt(route)
             case PathChanged(path_id, up):
                 self._site.set_state(path_id, up)
 

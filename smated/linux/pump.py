@@ -7,14 +7,14 @@ import select
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 from time import monotonic
-from typing import Protocol, cast
+from typing import Any, Protocol, cast
 
 from smated.core import output
 from smated.core.engine import Batch
 from smated.linux.engine import Inbox
 from smated.linux.moderation import Moderator
 from smated.linux.tun import Tun
-from smated.linux.udp import Route, UdpSocket
+from smated.linux.udp import CountDrop
 
 log = logging.getLogger(__name__)
 
@@ -24,6 +24,24 @@ BATCH_FRAMES = 256  # of all devices together, so that many cannot crowd out the
 LEAST_FRAMES = 16  # of each
 IDLE_SECONDS = 0.004  # after this long without a frame, the next is probably alone
 GOOD_BATCH = 64  # packets; with this many at hand more are probably waiting, and rest would gain nothing
+
+
+class Route(output.Route, Protocol):
+    def send(self, datagrams: Batch, count_drop: CountDrop) -> None: ...
+
+
+class Source(Protocol):
+    """A UDP socket or a TCP connection."""
+
+    def fileno(self) -> int: ...
+
+    def close(self) -> None: ...
+
+    def receive(self, inbox: Inbox, /) -> Mapping[Any, Batch]:
+        """What is waiting, by its `Route`."""
+
+    @property
+    def is_crowded(self) -> bool: ...
 
 
 class Core(Protocol):
@@ -70,7 +88,7 @@ class Pump:
         self._loop = asyncio.get_running_loop()
         self._inbox = Inbox()
         self._moderator = Moderator()
-        self._sockets: dict[int, UdpSocket] = {}
+        self._sockets: dict[int, Source] = {}
         self._devices: dict[int, Device] = {}
         self._by_core: dict[Core, Device] = {}
         self._deadlines: dict[Device, float] = {}  # of those that have one
@@ -86,18 +104,18 @@ class Pump:
             self._timer.cancel()
         self._loop.remove_reader(self._epoll.fileno())
         self._epoll.close()
-        for udp in self._sockets.values():
-            udp.close()
+        for source in self._sockets.values():
+            source.close()
 
-    def add(self, udp: UdpSocket) -> None:
+    def add(self, source: Source) -> None:
         """Read from this socket, and close it in the end."""
-        self._sockets[udp.fileno()] = udp
-        self._epoll.register(udp, select.EPOLLIN)
+        self._sockets[source.fileno()] = source
+        self._epoll.register(source, select.EPOLLIN)
 
-    def remove(self, udp: UdpSocket) -> None:
-        del self._sockets[udp.fileno()]
-        self._epoll.unregister(udp)
-        udp.close()
+    def remove(self, source: Source) -> None:
+        del self._sockets[source.fileno()]
+        self._epoll.unregister(source)
+        source.close()
 
     def attach(self, device: Device) -> None:
         self._devices[device.tun.fileno()] = self._by_core[device.core] = device
@@ -162,8 +180,8 @@ class Pump:
         count = 0
         ready = self._epoll.poll(0, len(self._sockets) + len(self._devices) + 1)
         for descriptor, _ in ready:
-            if udp := self._sockets.get(descriptor):
-                count += self._receive(udp)
+            if source := self._sockets.get(descriptor):
+                count += self._receive(source)
             elif device := self._devices.get(descriptor):
                 try:
                     count += self._take_frames(device, min(len(ready), len(self._devices)))
@@ -181,10 +199,10 @@ class Pump:
             device.core.send(frames, device.frames_at)
         return len(frames)
 
-    def _receive(self, udp: UdpSocket) -> int:
-        arrivals = udp.receive(self._inbox)
+    def _receive(self, source: Source) -> int:
+        arrivals = source.receive(self._inbox)
         count, now = sum(map(len, arrivals.values())), monotonic()
-        crowded = count >= GOOD_BATCH and len(self._devices) > 1 and udp.is_crowded
+        crowded = count >= GOOD_BATCH and len(self._devices) > 1 and source.is_crowded
         for core, datagrams, route in self._sort(arrivals, crowded, now):
             self._due[self._by_core[core]] = None
             try:

@@ -51,7 +51,8 @@ class Listener(UdpSocket):
             super().__init__(self.address.version)
             self._bind(endpoint)
         except OSError as error:
-            raise UserError(f"cannot listen on UDP {endpoint}: {_explain(error)}") from None
+            cause = explain_listen_error(error, "tunnel.listen", "ss -ulpn")
+            raise UserError(f"cannot listen on UDP {endpoint}: {cause}") from None
 
     def _address(self, route: Route) -> tuple[tuple[str, int], Sequence[ControlMessage]]:
         if self.family == socket.AF_INET:
@@ -80,9 +81,9 @@ class Listener(UdpSocket):
             raise
 
 
-def _explain(error: OSError) -> str:
+def explain_listen_error(error: OSError, key: str, lister: str) -> str:
     if error.errno == errno.EADDRINUSE:
-        return "the port is in use. Stop its user (`ss -ulpn` names it), or change tunnel.listen."
+        return f"the port is in use. Stop its user (`{lister}` names it), or change {key}."
     if error.errno == errno.EACCES:
         return "a port below 1024 needs the capability CAP_NET_BIND_SERVICE. Grant it, or use a higher port."
-    return f"{error.strerror}. Correct that entry of tunnel.listen, or remove it."
+    return f"{error.strerror}. Correct that entry of {key}, or remove it."

@@ -12,7 +12,7 @@ from smated.cli.doctor import nat, probe
 from smated.cli.main import main
 from smated.config.render import to_toml
 from smated.lab import HUB_ADDRESS, Daemons, Network, wait_until
-from smated.lab.daemons import PORT, write_key
+from smated.lab.daemons import PORT, Daemon, write_key
 
 DROP_UDP = (
     "nft 'table inet wall { chain through { type filter hook forward priority 0; meta l4proto udp drop; }; }'"
@@ -65,8 +65,39 @@ def test_a_healthy_tunnel_and_then_one_blocked_link(network, doctor):
             daemon.wait_for_path("lte", up=False)
         status, findings = doctor(daemons.site)
         assert status == 1 and "the key is right" in findings["FAIL path lte"]
+        assert f'add remote_tcp = "{HUB_ADDRESS}:443"' in findings["FAIL path lte"]
         assert "needs 2 fit paths" in findings["WARN protect"]
         assert "at the site" in doctor(daemons.hub)[1]["FAIL path lte"]
+
+
+@pytest.mark.root
+@needs_nft
+def test_a_link_that_passes_only_tcp(network, doctor):
+    network.routers["lte"].run(DROP_UDP)
+    daemons = Daemons(network, paths={"lte": {"remote_tcp": f"{HUB_ADDRESS}:443"}})
+    assert "tunnel.listen_tcp" in doctor(daemons.site)[1]["FAIL path lte"]
+    daemons.hub.config["tunnel"]["listen_tcp"] = ["0.0.0.0:443"]
+    start(daemons.hub)
+    assert "runs over TCP" in doctor(daemons.site)[1]["WARN path lte"]
+    daemons.site.start()
+    for daemon in (daemons.site, daemons.hub):
+        daemon.wait_for_path("lte")
+    assert "runs over TCP" in doctor(daemons.site)[1]["WARN path lte"]
+    assert "up over TCP" in doctor(daemons.hub)[1]["OK path lte"]
+
+
+@pytest.mark.root
+def test_two_sites_with_one_key(network, doctor):
+    with Daemons(network) as daemons:
+        tunnel = {"device": "twin", "addresses": ["10.98.0.1/30"], "key_file": daemons.key_file.name}
+        config = {"tunnel": tunnel, "path": daemons.site.config["path"]}
+        twin = Daemon(network.site, network.directory, config, "twin")
+        del twin.config["monitor"]["metrics"]
+        twin.start()
+        wait_until(lambda: "the hub refuses this site" in twin.log() + daemons.site.log(), "the refusal")
+        assert "same key" in doctor(daemons.hub)[1]["WARN key"]
+        # Which of them is refused is no matter here, and a long pause of the machine could change it.
+        assert any("FAIL key" in doctor(site)[1] for site in (twin, daemons.site))
 
 
 @pytest.mark.root

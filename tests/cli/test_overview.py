@@ -61,6 +61,11 @@ def test_a_failed_path_is_named_with_its_reason():
     assert "dsl collapsed 24 ms" in text and f"dsl: {reason}" in text
 
 
+def test_a_shared_key_is_shown():
+    assert "two sites have this key" in shown(key_conflict=True)
+    assert "two sites" not in shown()
+
+
 def test_names_stay_plain_text():
     lines = overview(status(path=replace(PATH, name="a\x1b[2J\nb")))
     assert all(line.isprintable() for line in lines)

@@ -131,7 +131,7 @@ def test_a_wedged_flow_is_retried_from_a_fresh_port(network):
         cut(network.routers["dsl"], f"udp sport {port}")
         daemons.site.wait_for_path("dsl", up=False)
         wait_for_path(daemons, "dsl")
-        assert len(network.site.run("ss -Hun").splitlines()) == 3
+        wait_until(lambda: len(network.site.run("ss -Hun").splitlines()) == 3, "the old socket to be closed")
 
 
 def test_ipv4_and_ipv6_paths_mix(network):

@@ -8,10 +8,19 @@ import re
 import pytest
 
 from smated.lab import INNER_HUB, wait_until
-from tests.daemon.support import add_lan, answers, nothing_lost, routing, wait_for_answer, wait_for_tunnel
+from tests.daemon.support import (
+    add_lan,
+    answers,
+    cut,
+    heal,
+    nothing_lost,
+    routing,
+    wait_for_answer,
+    wait_for_tunnel,
+)
 from tests.deploy.routers import fresh_routers
 
-pytestmark = [pytest.mark.root, pytest.mark.programs("systemd-nspawn", "git", "ping", "ps")]
+pytestmark = [pytest.mark.root, pytest.mark.programs("systemd-nspawn", "git", "nft", "ping", "ps")]
 
 HOME_PYTHON = "/root/.pyenv/bin/python3"
 UNIT = "smated@site"
@@ -118,6 +127,16 @@ def test_a_crashed_or_hung_daemon_is_restarted(routers, how, result):
     wait_until(lambda: site.show(UNIT, "MainPID") not in (process, "0"), "a new process")
     wait_for_tunnel(routers.network)
     assert f"Failed with result '{result}'" in site.run(f"journalctl --unit {UNIT}")
+
+
+def test_a_link_that_blocks_udp_falls_back_to_port_443(routers):
+    routers.follow("tcp", "Set it up")
+    lte = routers.network.routers["lte"]
+    cut(lte)
+    wait_until(lambda: ":443 over TCP" in routers.site.run("smated status"), "the path to be on TCP")
+    wait_until(lambda: "over TCP" in routers.hub.run("smated status"), "the hub to follow")
+    heal(lte)
+    wait_for_tunnel(routers.network)
 
 
 def test_a_second_site_joins_the_hub(routers):

@@ -23,10 +23,10 @@ from smated.core.session import noise
 from smated.core.settings import PathSettings, Policy, Settings, TrafficClass
 from smated.core.sites.sources import LINK_LOCAL, SourceFilter
 from smated.core.tunnel import Tunnel
-from smated.core.wire import packet
+from smated.core.wire import framing, packet
 from smated.core.wire.control import Chunk, Control, Report, State
 from smated.core.wire.description import Description
-from smated.core.wire.header import FIRST_NUMBER, LAST, MASK, PIECE, Kind
+from smated.core.wire.header import FIRST_NUMBER, LAST, MASK, MAX_DATAGRAM_BYTES, PIECE, Kind
 from smated.errors import UserError
 from smated.lab.daemons import write_key
 from tests.core.sim import KEY, Link, Pair, Stream
@@ -87,6 +87,23 @@ def handshake(data):
     for message in (data, responder.respond(KEY, data)[0]):
         site.receive([envelope.wrap(Kind.RESPONSE, initiation[1], message)], route, 0)
         site.poll(0)
+
+
+def stream(data):
+    """What a TCP connection brings, cut at the separators. The cuts change nothing."""
+    parts, decoder, datagrams = data.split(SEPARATOR), framing.Decoder(), []
+    whole = b"".join(parts)
+    try:
+        for part in parts:
+            datagrams += decoder.feed(part)
+    except Malformed:
+        with contextlib.suppress(Malformed):
+            framing.Decoder().feed(whole)
+            raise AssertionError("refused only when cut") from None
+        return
+    assert datagrams == framing.Decoder().feed(whole)
+    assert whole.startswith(framing.encode(datagrams))
+    assert len(whole) - len(framing.encode(datagrams)) < framing.LENGTH_BYTES + MAX_DATAGRAM_BYTES
 
 
 def control(data):
@@ -227,6 +244,7 @@ TARGETS = {
     datagram: [b"\x11" + bytes(85), b"\x16" + bytes(60) + SEPARATOR + b"\x12" + bytes(85)],
     many_sites: [b"\x11" + bytes(85) + SEPARATOR + b"\x16" + bytes(60), make_frame(b"data", 1, 2), _IPV6],
     handshake: [bytes(20), bytes(68)],
+    stream: [framing.encode([bytes(86), bytes(28)]) + b"\x00" + SEPARATOR + b"\x1c" + bytes(30)],
     control: [_CONTROL, b"\x01\x00\x03\x00\x03\x01"],  # a finding: failures beside an unknown state
     description: [_JSON],
     shards: [b"\x16" + bytes(40) + SEPARATOR + b"\x16" + SEPARATOR + b"\x16\0\0\x09" + bytes(20)],

@@ -2,7 +2,7 @@
 
 import asyncio
 import socket
-from ipaddress import ip_address, ip_interface
+from ipaddress import ip_interface
 from types import SimpleNamespace
 from unittest.mock import Mock
 
@@ -10,7 +10,7 @@ import pytest
 
 from smated.config.model import Endpoint, PathConfig
 from smated.core.settings import PathSettings
-from smated.linux import moderation, resolver, site
+from smated.linux import dialling, moderation, resolver, site
 from smated.linux.host import Host, KernelRoute, Link, LinkAddress
 from smated.linux.plan import Plan
 
@@ -26,48 +26,133 @@ def clock(monkeypatch):
         lambda: clock.used,
         clock.slept.append,
     )
-    monkeypatch.setattr(site, "monotonic", clock.monotonic)
+    monkeypatch.setattr(dialling, "monotonic", clock.monotonic)
     monkeypatch.setattr(resolver, "monotonic", clock.monotonic)
     monkeypatch.setattr(moderation, "time", clock)
     return clock
 
 
+class Driven:
+    """A site with one path, whose core and pump only take notes."""
+
+    def __init__(self, clock, port, **config):
+        self._clock, self.tunnel, self.opened, self.open = clock, Mock(), [], set()
+        self.site = site.Site(self.tunnel, self, lambda: None)
+        remote, source = Endpoint("127.0.0.1", port), LOOPBACK.ip
+        self.site.add(0, PathConfig(PathSettings("wan"), remote, source=source, **config))
+        self.run(1)
+
+    def add(self, flow):
+        self.opened.append(flow)
+        self.open.add(flow)
+
+    def remove(self, flow):
+        self.open.remove(flow)
+        flow.close()
+
+    def wake(self):
+        pass
+
+    def run(self, seconds):
+        for _ in range(seconds):
+            self.site.tick()
+            self.site.plan(HOST, Plan(HOST, [2]))
+            self.site.routed()
+            self._clock.now += 1
+
+    @property
+    def route(self):
+        return self.tunnel.attach.call_args.args[1]
+
+    def answer_next_trial(self, is_stream):
+        """Returns the seconds that it took to come."""
+        for waited in range(1000):
+            self.tunnel.try_route.reset_mock()
+            self.run(1)
+            for _, route, _ in (call.args for call in self.tunnel.try_route.call_args_list):
+                if route.is_stream == is_stream:
+                    self.site.adopt(route)
+                    self.site.set_state(0, True)
+                    return waited
+        pytest.fail("no trial began")
+
+
+@pytest.fixture
+def drive(clock):
+    driven = []
+
+    def start(with_tcp=False):
+        remote_tcp = Endpoint(*server.getsockname()) if with_tcp else None
+        driven.append(Driven(clock, server.getsockname()[1], remote_tcp=remote_tcp))
+        return driven[-1]
+
+    with socket.create_server(("127.0.0.1", 0)) as server:
+        yield start
+    for each in driven:
+        each.site.remove(0)
+        assert not each.open
+
+
 @pytest.mark.parametrize(("up", "sockets"), [(False, 4), (True, 1)])
-def test_only_a_dead_path_gets_a_fresh_port_every_five_seconds(clock, up, sockets):
-    pump = Mock()
-    end = site.Site(Mock(), pump, lambda: None)
-    end.add(0, PathConfig(PathSettings("wan"), Endpoint("127.0.0.1", 9), source=ip_address("127.0.0.1")))
-    for second in range(16):
-        end.tick()
-        end.plan(HOST, Plan(HOST, 2))
-        end.routed()
-        if second == 0:
-            end.set_state(0, up)
-        clock.now += 1
-    opened = [call.args[0] for call in pump.add.call_args_list]
-    for each in opened:
-        each.close()
-    assert len({each.port for each in opened}) == sockets
+def test_only_a_dead_path_gets_a_fresh_port_every_five_seconds(drive, up, sockets):
+    path = drive()
+    path.site.set_state(0, up)
+    path.run(16)
+    assert len(path.opened) == path.tunnel.attach.call_count == sockets
 
 
-def test_a_name_that_fails_is_asked_for_every_two_seconds(clock, monkeypatch):
+def test_a_fresh_port_is_used_only_once_it_answers_and_the_old_one_is_read_a_while_longer(drive):
+    path = drive()
+    path.site.set_state(0, True)
+    (old,) = path.open
+    path.site.try_fresh_port(0)
+    path.run(6)
+    assert (len(path.opened), path.open, path.route) == (2, {old}, old.route)
+
+    path.site.try_fresh_port(0)
+    path.answer_next_trial(is_stream=False)
+    new = path.opened[-1]
+    path.run(3)
+    assert (path.open, path.route) == ({old, new}, new.route)
+    path.run(3)
+    assert path.open == {new}
+
+
+async def test_tcp_is_tried_only_while_down_and_udp_less_often_if_it_keeps_failing(drive):
+    path = drive(with_tcp=True)
+    path.site.set_state(0, True)
+    path.run(20)
+    path.site.set_state(0, False)
+    path.run(1)
+    path.site.set_state(0, True)
+    path.run(20)
+    assert len(path.opened) == 1
+
+    waits = []
+    for steady in (1, 1, 1, 1, 100, 1):
+        path.site.set_state(0, False)
+        assert path.answer_next_trial(is_stream=True) <= 3
+        assert path.route.is_stream
+        waits.append(path.answer_next_trial(is_stream=False))
+        assert not path.route.is_stream
+        path.run(steady)
+    assert waits == [2, 4, 8, 16, 32, 2]
+
+
+async def test_a_name_that_fails_is_asked_for_every_two_seconds(clock, monkeypatch, watched_loop):
     look_up = Mock(side_effect=socket.gaierror(socket.EAI_NONAME, "unknown"))
     monkeypatch.setattr(resolver, "look_up", look_up)
-
-    async def ask_twice_in(seconds):
-        answered = asyncio.Event()
-        name = resolver.Name("hub.test", answered.set)
-        name.refresh()
-        await answered.wait()
-        answered.clear()
-        clock.now += seconds - 0.1
-        name.refresh()
-        assert not name._asking
-        clock.now += 0.2
-        name.refresh()
-        await asyncio.wait_for(answered.wait(), 60)
-
-    asyncio.run(ask_twice_in(2))
+    answered = asyncio.Event()
+    name = resolver.Name("hub.test", answered.set)
+    name.refresh()
+    await answered.wait()
+    answered.clear()
+    clock.now += 1.9
+    name.refresh()
+    assert not name._asking
+    clock.now += 0.2
+    name.refresh()
+    await answered.wait()
     assert look_up.call_count == 2
 
 

@@ -8,6 +8,7 @@ from smated.cli.control import NotRunning, Status, ask_status, start_command
 from smated.cli.doctor.finding import Finding, Verdict
 from smated.config.model import Config
 from smated.errors import UserError
+from smated.linux import tcp_listener
 from smated.linux.host import Host
 from smated.linux.sockets import Listener
 from smated.linux.tun import Tun
@@ -63,3 +64,8 @@ def _obstacles(config: Config, host: Host) -> Iterator[Finding]:
             Listener(endpoint).close()
         except UserError as error:
             yield Finding(Verdict.FAIL, "listen", str(error))
+    for endpoint in config.listen_tcp:
+        try:
+            tcp_listener.listen(endpoint).close()
+        except UserError as error:
+            yield Finding(Verdict.FAIL, "listen_tcp", str(error))

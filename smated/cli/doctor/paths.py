@@ -10,7 +10,7 @@ from smated.cli.control import Status
 from smated.cli.doctor.finding import Finding, Verdict
 from smated.cli.doctor.probe import Unresolved, hub_answers, resolve
 from smated.cli.terminal import counted, milliseconds
-from smated.config.model import Address, Config, PathConfig
+from smated.config.model import Address, Config, Endpoint, PathConfig
 from smated.linux.host import Exit, Host, NoExit
 from smated.linux.netlink import Netlink
 
@@ -21,6 +21,9 @@ class Trouble(NamedTuple):
 
 
 SILENCE = Trouble("the hub does not answer", "")  # the remedy depends on the other paths
+ONLY_TCP = Trouble(
+    "UDP gets no answer, so it runs over TCP", "TCP stalls at each loss. Let UDP pass if you can."
+)
 
 
 def examine_site(config: Config, host: Host, status: Status | None) -> Iterator[Finding]:
@@ -29,15 +32,17 @@ def examine_site(config: Config, host: Host, status: Status | None) -> Iterator[
     suspects = [path for path in config.paths if path.settings.name not in up]
     with ThreadPoolExecutor(len(config.paths)) as pool:
         troubles = dict(zip(suspects, pool.map(lambda path: _trouble(path, config), suspects), strict=True))
-    key_works = bool(up) or None in troubles.values()
+    key_works = bool(up) or any(each in (None, ONLY_TCP) for each in troubles.values())
     for path in config.paths:
         name, trouble = path.settings.name, troubles.get(path)
         if name in up:
-            yield _working(reported[name])
+            yield _working(reported[name], wants_udp=not path.tcp_only)
+        elif trouble == ONLY_TCP and not status:
+            yield Finding(Verdict.WARN, f"path {name}", *trouble)
         elif trouble == SILENCE:
-            remedy = _on_silence(path, config, key_works=key_works, running=bool(status))
+            remedy = _on_silence(path, config, key_works=key_works, running=bool(status)) + _tcp_advice(path)
             yield Finding(Verdict.FAIL, f"path {name}", SILENCE.cause, remedy)
-        elif trouble:
+        elif trouble and trouble != ONLY_TCP:
             yield Finding(Verdict.FAIL, f"path {name}", *trouble)
         elif status:
             remedy = "If the file or the key has changed, reload the daemon. If not, try again in a moment."
@@ -47,12 +52,24 @@ def examine_site(config: Config, host: Host, status: Status | None) -> Iterator[
 
 
 def _trouble(path: PathConfig, config: Config) -> Trouble | None:
+    """None if the hub answers by the transport that the path prefers."""
+    trouble = _trouble_at(path.remote, path, config, over_tcp=path.tcp_only)
+    if trouble is None or path.tcp_only or path.remote_tcp is None:
+        return trouble
+    fallback = _trouble_at(path.remote_tcp, path, config, over_tcp=True)
+    if fallback is None:
+        return ONLY_TCP
+    return fallback if trouble == SILENCE else trouble
+
+
+def _trouble_at(remote: Endpoint, path: PathConfig, config: Config, *, over_tcp: bool) -> Trouble | None:
     """None if the hub answers at one of its addresses."""
+    transport, suffix = ("TCP", "_tcp") if over_tcp else ("UDP", "")
     try:
-        addresses = resolve(path.remote.host)
+        addresses = resolve(remote.host)
     except Unresolved as error:
-        remedy = "Check its spelling and /etc/resolv.conf, or give the hub's address in remote."
-        return Trouble(f"cannot resolve {path.remote.host} ({error})", remedy)
+        remedy = f"Check its spelling and /etc/resolv.conf, or give the hub's address in remote{suffix}."
+        return Trouble(f"cannot resolve {remote.host} ({error})", remedy)
     with closing(Netlink()) as netlink:
         host = netlink.survey(addresses)
     exits: dict[Address, Exit] = {}
@@ -64,20 +81,25 @@ def _trouble(path: PathConfig, config: Config) -> Trouble | None:
             trouble = Trouble(str(error), remedy)
     for address, way in exits.items():
         try:
-            if hub_answers(way, address, path.remote.port, config.keys):
+            if hub_answers(way, address, remote.port, config.keys, over_tcp=over_tcp):
                 return None
             trouble = SILENCE
         except ConnectionRefusedError:
-            remedy = "Start the hub, check the port in its tunnel.listen, and open its firewall to that port."
-            trouble = Trouble(f"{path.remote} refuses UDP", remedy)
+            remedy = (
+                f"Start the hub, check the port in its tunnel.listen{suffix}, and open its firewall to it."
+            )
+            trouble = Trouble(f"{remote} refuses {transport}", remedy)
         except OSError as error:
-            remedy = f"Check that no firewall, here or on the way, stops UDP to port {path.remote.port}."
-            trouble = Trouble(f"cannot send to {path.remote} ({error.strerror})", remedy)
+            remedy = f"Check that no firewall, here or on the way, stops {transport} to port {remote.port}."
+            trouble = Trouble(f"cannot send to {remote} ({error.strerror})", remedy)
     return trouble
 
 
 def _on_silence(path: PathConfig, config: Config, *, key_works: bool, running: bool) -> str:
-    firewall = f"a firewall drops UDP to {path.remote}"
+    blocked = [f"UDP to {path.remote}"] * (not path.tcp_only) + [f"TCP to {path.remote_tcp}"] * bool(
+        path.remote_tcp
+    )
+    firewall = f"a firewall drops {' and '.join(blocked)}"
     if not key_works:
         return (
             f"It is stopped, or has another key, or {firewall}.\n"
@@ -87,17 +109,29 @@ def _on_silence(path: PathConfig, config: Config, *, key_works: bool, running: b
     return remedy if running else f"{remedy}\nWhile the daemon is stopped, a strict rp_filter does this too."
 
 
-def _working(path: Status) -> Finding:
+def _tcp_advice(path: PathConfig) -> str:
+    if path.remote_tcp:
+        return ""
+    return (
+        f'\nIf this link blocks UDP, add remote_tcp = "{Endpoint(path.remote.host, 443)}" to the path, '
+        'and listen_tcp = ["0.0.0.0:443"] at the hub.'
+    )
+
+
+def _working(path: Status, *, wants_udp: bool = False) -> Finding:
     subject = f"path {path['name']}"
     if failures := path["authentication_failures"]:
         cause = f"up, but {counted(failures, 'shard')} arrived corrupted or forged"
         return Finding(Verdict.WARN, subject, cause, "If the count grows, suspect the link or its modem.")
-    return Finding(Verdict.OK, subject, f"up, with a round trip of {milliseconds(path['round_trip'])}")
+    over = " over TCP" if path.get("transport") == "tcp" else ""
+    if over and wants_udp:
+        return Finding(Verdict.WARN, subject, *ONLY_TCP)
+    return Finding(Verdict.OK, subject, f"up{over}, with a round trip of {milliseconds(path['round_trip'])}")
 
 
 def examine_hub(config: Config, host: Host, status: Status | None) -> Iterator[Finding]:
     held = {each.address.ip for each in host.addresses}
-    for address in (ip_address(endpoint.host) for endpoint in config.listen):
+    for address in dict.fromkeys(ip_address(each.host) for each in (*config.listen, *config.listen_tcp)):
         if not address.is_unspecified and address not in held:
             remedy = "Behind NAT, listen on 0.0.0.0 and not on the public address."
             yield Finding(Verdict.FAIL, "listen", f"no interface has the address {address}", remedy)

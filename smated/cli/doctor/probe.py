@@ -7,8 +7,11 @@ import time
 from contextlib import suppress
 
 from smated.config.model import Address
+from smated.core.drops import Malformed
 from smated.core.session.dialler import Dialler
+from smated.core.session.handshake import is_long_enough
 from smated.core.session.noise import HandshakeError
+from smated.core.wire import framing
 from smated.linux.host import Exit
 from smated.linux.resolver import look_up
 
@@ -40,20 +43,31 @@ def resolve(name: str) -> list[Address]:
     return answers
 
 
-def hub_answers(way: Exit, remote: Address, port: int, keys: tuple[bytes, ...]) -> bool:
+def hub_answers(way: Exit, remote: Address, port: int, keys: tuple[bytes, ...], *, over_tcp: bool) -> bool:
     """The session is never used, so the hub soon forgets it, and a running tunnel is not disturbed.
 
     Raises OSError if the network says no.
     """
-    dialler = Dialler(keys, os.urandom)
-    with socket.socket(socket.AF_INET if remote.version == 4 else socket.AF_INET6, socket.SOCK_DGRAM) as udp:
-        udp.setsockopt(socket.SOL_SOCKET, socket.SO_BINDTODEVICE, way.link.name.encode())
-        udp.bind((str(way.source), 0))
-        udp.connect((str(remote), port))
-        udp.settimeout(VOLLEY_SECONDS)
-        for _ in range(VOLLEYS):
-            udp.send(dialler.volley(1, time.monotonic())[0])
-            with suppress(TimeoutError, HandshakeError):
-                if dialler.finish(udp.recv(MAX_DATAGRAM_BYTES), time.monotonic()):
-                    return True
+    family = socket.AF_INET if remote.version == 4 else socket.AF_INET6
+    with socket.socket(family, socket.SOCK_STREAM if over_tcp else socket.SOCK_DGRAM) as client:
+        client.setsockopt(socket.SOL_SOCKET, socket.SO_BINDTODEVICE, way.link.name.encode())
+        client.bind((str(way.source), 0))
+        client.settimeout(VOLLEYS * VOLLEY_SECONDS)
+        with suppress(TimeoutError, Malformed):
+            client.connect((str(remote), port))
+            return _shake_hands(client, keys, over_tcp)
+    return False
+
+
+def _shake_hands(client: socket.socket, keys: tuple[bytes, ...], over_tcp: bool) -> bool:
+    dialler, decoder = Dialler(keys, os.urandom), framing.Decoder()
+    client.settimeout(VOLLEY_SECONDS)
+    for _ in range(VOLLEYS):
+        volley = dialler.volley(1, time.monotonic())
+        client.sendall(framing.encode(volley) if over_tcp else volley[0])
+        with suppress(TimeoutError, HandshakeError):
+            data = client.recv(MAX_DATAGRAM_BYTES)
+            answers = filter(is_long_enough, decoder.feed(data) if over_tcp else [data])
+            if any(dialler.finish(answer, time.monotonic()) for answer in answers):
+                return True
     return False
