@@ -24,7 +24,6 @@ from smated.monitor import Monitor
 
 log = logging.getLogger(__name__)
 
-TICK_SECONDS = 1.0
 # The fields of a Config that a reload cannot change, with their names in the file.
 FIXED_AT_START = {
     "device": "tunnel.device",
@@ -74,7 +73,10 @@ class Daemon:
         await router.start(end)
         gc.freeze()  # what exists by now lasts, and need never be scanned
         gather_heap()
-        for job in (router.follow(end), self._tick(), self._serve_reloads()):
+        jobs = [router.follow(end), _feed_watchdog(), self._serve_reloads()]
+        if self._site:
+            jobs.append(self._site.tend())
+        for job in jobs:
             cleanup.callback(self._spawn(job).cancel)
         role = f"hub on {', '.join(map(str, config.listen))}" if config.listen else "site"
         log.info("smated %s runs %s as a %s", __version__, _describe(config), role)
@@ -110,15 +112,6 @@ class Daemon:
             case PathChanged(path_id, up):
                 self._site.set_state(path_id, up)
 
-    async def _tick(self) -> None:
-        watchdog = systemd.watchdog_seconds()
-        while True:
-            if watchdog:
-                systemd.notify("WATCHDOG=1")
-            if self._site:
-                self._site.tick()
-            await asyncio.sleep(min(TICK_SECONDS, watchdog / 2) if watchdog else TICK_SECONDS)
-
     async def _serve_reloads(self) -> None:
         while True:
             await self._reload_wanted.wait()
@@ -143,6 +136,13 @@ class Daemon:
         await self._tunnels.configure(self._config)
         _log_warnings(new)
         log.info("reloaded %s", new.file)
+
+
+async def _feed_watchdog() -> None:
+    if watchdog := systemd.watchdog_seconds():
+        while True:
+            systemd.notify("WATCHDOG=1")
+            await asyncio.sleep(watchdog / 4)  # which leaves most of the time for a slow reload
 
 
 def _describe(config: Config) -> str:

@@ -96,6 +96,12 @@ class Dialling:
             self._change_transport(trial)
         self._use(trial)
 
+    @property
+    def is_settled(self) -> bool:
+        """Up by its preferred transport and with no other socket, so that `tick` has nothing to do."""
+        is_preferred = self._current is not None and self._current.target is self.targets[0]
+        return self.up and is_preferred and not (self._trials or self._retired)
+
     def tick(self) -> None:
         now = monotonic()
         for flow in [flow for flow in self._retired if now >= flow.until]:

@@ -1,5 +1,6 @@
 """A site's paths: routes each one's way out, and keeps it dialling while links come and go."""
 
+import asyncio
 import socket
 from collections.abc import Callable
 
@@ -13,11 +14,14 @@ from smated.linux.pump import Pump
 from smated.linux.resolver import Name
 from smated.linux.target import Target, Way
 
+TICK_SECONDS = 1.0
+
 
 class Site:
     def __init__(self, tunnel: Tunnel, pump: Pump, replan: Callable[[], None]) -> None:
         self._tunnel, self._pump, self._replan = tunnel, pump, replan
         self._paths: dict[int, Dialling] = {}
+        self._changed = asyncio.Event()  # so that a path may no longer be settled
 
     def add(self, path_id: int, config: PathConfig) -> None:
         known = {name.host: name for name in self._names()}
@@ -35,19 +39,34 @@ class Site:
     def set_state(self, path_id: int, up: bool) -> None:
         if path := self._paths.get(path_id):
             path.set_state(up)
+            self._changed.set()
             self._replan()
 
     def try_fresh_port(self, path_id: int) -> None:
         if path := self._paths.get(path_id):
             path.try_fresh_port()
+            self._changed.set()
 
     def adopt(self, route: Route) -> None:
         """The hub has answered by a route that was on trial."""
         for path in self._paths.values():
             path.adopt(route)
 
+    @property
+    def is_settled(self) -> bool:
+        return all(path.is_settled for path in self._paths.values())
+
+    async def tend(self) -> None:
+        """Tick while any path has something to wait for, and otherwise sleep."""
+        while True:
+            while not self.is_settled:
+                await asyncio.sleep(TICK_SECONDS)
+                self.tick()
+            self._changed.clear()
+            await self._changed.wait()
+
     def tick(self) -> None:
-        """Call about once a second: a dead path tries a fresh port, its name's next address, and TCP."""
+        """A dead path tries a fresh port, its name's next address, and TCP."""
         for path in self._paths.values():
             path.tick()
 
@@ -73,6 +92,7 @@ class Site:
     def routed(self) -> None:
         for path in self._paths.values():
             path.routed()
+        self._changed.set()
 
     def _targets(self) -> list[Target]:
         return [target for path in self._paths.values() for target in path.targets]

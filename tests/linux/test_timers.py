@@ -55,7 +55,8 @@ class Driven:
 
     def run(self, seconds):
         for _ in range(seconds):
-            self.site.tick()
+            if not self.site.is_settled:
+                self.site.tick()
             self.site.plan(HOST, Plan(HOST, [2]))
             self.site.routed()
             self._clock.now += 1
@@ -137,6 +138,26 @@ async def test_tcp_is_tried_only_while_down_and_udp_less_often_if_it_keeps_faili
         assert not path.route.is_stream
         path.run(steady)
     assert waits == [2, 4, 8, 16, 32, 2]
+
+
+async def test_a_site_ticks_only_while_a_path_is_unsettled(drive, monkeypatch):
+    monkeypatch.setattr(site, "TICK_SECONDS", 0)
+    end = drive().site
+    end.tick = Mock()
+    tending = asyncio.create_task(end.tend())
+
+    async def is_ticking():
+        for _ in range(10):
+            end.tick.reset_mock()
+            await asyncio.sleep(0)
+        return end.tick.called
+
+    for up in (True, False, True):
+        end.set_state(0, up)
+        assert await is_ticking() != up
+    end.try_fresh_port(0)
+    assert await is_ticking()
+    tending.cancel()
 
 
 async def test_a_name_that_fails_is_asked_for_every_two_seconds(clock, monkeypatch, watched_loop):
