@@ -95,6 +95,7 @@ def test_an_end_is_restored_after_many_rekeys(cores, name):
     assert_comes_back(pair)
 
 
+@pytest.mark.slow
 def test_after_any_history_traffic_flows_again(cores):
     ends = st.sampled_from(ENDS)
     pauses = st.sampled_from([0.0, 0.015, 0.1, 0.7, 2.5])

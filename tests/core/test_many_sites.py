@@ -35,6 +35,7 @@ def macs(monkeypatch):
     return tried
 
 
+@pytest.mark.slow
 def test_each_site_gets_its_own_packets_through_rekeys_and_cuts(released_core):
     hub = SharedHub()
     pairs = [hub.add(0, rekey_after=1.0), hub.add(1, rekey_after=1.0, site_core=released_core)]
@@ -150,6 +151,7 @@ def test_replays_from_everywhere_are_no_dearer_than_junk(macs):
     assert len(macs) < callers.MACS_PER_SECOND
 
 
+@pytest.mark.slow
 def test_a_site_that_floods_handshakes_is_limited_and_leaves_the_others_their_numbers():
     hub = SharedHub(absent=1000)
     for number in range(1000):
@@ -174,6 +176,7 @@ def test_in_a_crowded_socket_only_the_site_that_fills_it_loses():
     assert [pair.hub.status.drops["hub_busy"] for pair in shards] == [300 - CROWDED_SHARE, 0]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("bound", ["MAX_SITE_BYTES", "MAX_HUB_BYTES"])
 def test_a_site_that_hoards_memory_starts_afresh_alone(monkeypatch, bound):
     monkeypatch.setattr(shared, bound, 2 << 20)

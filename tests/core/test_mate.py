@@ -97,6 +97,7 @@ def test_a_lone_heavy_bin_finds_the_best_path_and_rests():
     assert run([source], 20) == 0
 
 
+@pytest.mark.slow
 def test_pinned_flows_settle_in_proportion_without_reordering():
     pair = Pair([Link(4), Link(2), Link(1)], protect=0, balance="flow")
     stream = Stream(pair.site, pps=480, flows=60, sizes=(1228,))  # 70% of the sum
@@ -108,6 +109,7 @@ def test_pinned_flows_settle_in_proportion_without_reordering():
     assert (pair.site.traffic_class().queue_drops, stream.disordered) == (dropped, 0)
 
 
+@pytest.mark.slow
 def test_two_tunnels_on_shared_links_both_settle():
     clock, links, others = Clock(), [Link(4), Link(1.5)], [Link(), Link()]
     for link, other in zip(links, others, strict=True):

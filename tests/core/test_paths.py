@@ -62,6 +62,7 @@ def test_the_mtu_is_found_without_counting_probes_as_loss(mtu):
     assert [(end.path(0).mtu, end.path(0).shards_lost) for end in (pair.site, pair.hub)] == [(mtu, 0)] * 2
 
 
+@pytest.mark.slow
 def test_a_busy_path_follows_its_mtu_down_and_up():
     pair = Pair([Link(3), Link(3)], protect=0)
     transfer = Transfer(pair.site)
@@ -94,6 +95,7 @@ def test_the_hub_follows_new_nat_mappings():
     assert 0 < stream.stop().lost < 30
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("jump", [3600.0, 2147.5, 86400.0])
 def test_a_suspended_peer_needs_no_help(jump):
     """Its clock stood still, so every stamp that it sends is off by the time that it slept."""
@@ -104,6 +106,7 @@ def test_a_suspended_peer_needs_no_help(jump):
     assert transfer.mbit(2, warmup=3) > 0.85 * 6
 
 
+@pytest.mark.slow
 def test_a_metered_backup_is_quiet_joins_when_needed_and_is_released():
     pair = Pair([Link(), Link(), Link(delay_ms=30)], protect=1, paths={2: METERED_BACKUP}, settle=5)
     up, down = Stream(pair.site, pps=20), Stream(pair.hub, pps=20)
@@ -126,6 +129,7 @@ def test_an_idle_tunnel_spends_little_on_a_metered_path_that_it_relies_on(dead):
     assert megabytes_a_day(pair, pair.links[1], 120) < 5
 
 
+@pytest.mark.slow
 def test_a_metered_working_path_carries_only_the_overflow():
     pair = Pair([Link(3, 20), Link(3, 5)], protect=0, paths={1: {"metered": True}}, settle=5)
     stream = Stream(pair.site, pps=100)
@@ -157,6 +161,7 @@ def test_reloads_add_replace_and_drain_paths_without_loss(protect):
     assert [link.offered for link in pair.links[1:]] == offered
 
 
+@pytest.mark.slow
 def test_reloads_of_policy_lose_nothing_and_reach_the_hub():
     pair = Pair([Link(), Link(), Link()], protect=0)
     up, down = Stream(pair.site, dscp=46), Stream(pair.hub, dscp=46)

@@ -32,6 +32,7 @@ def trials(draw):
     return protect, delays, [(number, draw(lanes), draw(st.sampled_from(FAULTS))) for number in faulty]
 
 
+@pytest.mark.slow
 @settings(
     max_examples=20, deadline=None, derandomize=True, database=None, suppress_health_check=list(HealthCheck)
 )
@@ -107,6 +108,7 @@ def test_without_parity_a_cut_loses_packets_and_says_how_many():
     assert pair.hub.traffic_class().packets_lost == stream.lost
 
 
+@pytest.mark.slow
 def test_only_what_never_arrives_counts_as_repaired():
     pair = Pair([Link(delay_ms=5), Link(delay_ms=40)], protect=1)
     Stream(pair.site, pps=300, flows=1, sizes=(1500,))
@@ -145,6 +147,7 @@ def test_a_gap_holds_up_no_other_flow():
     assert other.stop().delay_ms(0.5) < 25
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["site", "hub"])
 def test_a_pause_of_one_end_is_no_failure_and_loses_nothing(name):
     pair = Pair([Link(delay_ms=delay) for delay in (5, 20, 40)], protect=1)
@@ -156,6 +159,7 @@ def test_a_pause_of_one_end_is_no_failure_and_loses_nothing(name):
     assert [path.failures for path in getattr(pair, name).status.paths] == [0, 0, 0]
 
 
+@pytest.mark.slow
 def test_after_a_failure_under_load_parity_gives_way_before_data():
     pair = Pair([Link(2) for _ in range(4)], protect=1)
     warmup = Stream(pair.site, pps=400, flows=40, sizes=(1328,))
@@ -170,6 +174,7 @@ def test_after_a_failure_under_load_parity_gives_way_before_data():
     assert stream.stop().faults == {}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("count", "mbit", "fault", "options"),
     [
@@ -213,6 +218,7 @@ def test_overload_without_a_failure_drops_data_and_keeps_parity():
     assert stream.stop(1.2).lost >= pair.site.traffic_class().queue_drops > 0
 
 
+@pytest.mark.slow
 def test_a_protection_path_carries_all_the_parity_and_data_only_when_alone():
     pair = Pair([Link(), Link(), Link()], protect=1, paths={2: {"role": "protection"}})
     streams = Stream(pair.site), Stream(pair.hub, pps=400, flows=1, sizes=(1500,))
@@ -226,6 +232,7 @@ def test_a_protection_path_carries_all_the_parity_and_data_only_when_alone():
     assert [stream.stop().faults for stream in streams] == [{}, {}]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "traffic", [{"pps": 1500, "flows": 200, "sizes": (300,)}, {"pps": 200, "flows": 1, "sizes": (2760,)}]
 )
@@ -241,6 +248,7 @@ def test_parity_follows_the_shares(traffic):
     assert [count / sum(parity) for count in parity] == pytest.approx([0.6, 0.2, 0.2], abs=0.08)
 
 
+@pytest.mark.slow
 def test_a_class_keeps_its_own_protection_beside_unprotected_bulk():
     pair = Pair([Link(2, 10), Link(2, 20), Link(1, 30)], protect=0, classes=(VOICE,))
     Transfer(pair.hub, flows=2)  # the hub has adopted the classes
@@ -252,6 +260,7 @@ def test_a_class_keeps_its_own_protection_beside_unprotected_bulk():
     assert pair.site.traffic_class("voice").packets_received == voice.sent
 
 
+@pytest.mark.slow
 def test_auto_gives_a_download_the_bond_and_a_call_its_parity():
     pair = Pair([Link(4, 10), Link(3, 15), Link(2, 20)], protect="auto")
     download = Transfer(pair.hub)

@@ -106,6 +106,7 @@ def test_a_congestion_mark_keeps_the_checksum_right(ecn):
     assert packet.mark_congestion(frame(b"", 1, 2)) is None
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("ecn", [False, True])
 def test_tcp_is_told_of_congestion_even_under_parity(ecn):
     pair = Pair([Link(3), Link(3)], protect=1)

@@ -5,6 +5,8 @@ import pytest
 from tests.core.sim import Link, Pair, Stream, Transfer, call
 from tests.core.sim.mixes import measure
 
+pytestmark = pytest.mark.slow
+
 
 def test_one_flow_fills_bloated_links_beside_a_quick_call():
     pair = Pair(

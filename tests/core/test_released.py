@@ -21,6 +21,7 @@ def test_cuts_and_rekeys_lose_nothing(cores):
     assert [stream.stop().faults for stream in streams] == [{}] * 4
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("sender", ["site", "hub"])
 def test_links_add_up(cores, sender):
     pair = Pair([Link(3, 10), Link(2, 20)], protect=0, cores=cores)

@@ -8,6 +8,7 @@ from tests.core.sim import Link, Pair, Stream, call
 UDP = TrafficClass("udp", protocols=(17,))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("before", "after"), [((), (UDP,)), ((UDP,), ())])
 def test_a_flow_that_changes_class_keeps_its_order(before, after):
     pair = Pair([Link(5, 10), Link(5, 40), Link(5, 40)], classes=before)

@@ -7,6 +7,8 @@ from tests.core.sim import Link, Pair, Stream, Transfer, Video, call
 from tests.core.sim.frames import UDP
 from tests.core.sim.sickness import complaints
 
+pytestmark = pytest.mark.slow
+
 
 def in_force(pair):
     return pair.site.traffic_class().protect_in_force

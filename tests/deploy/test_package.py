@@ -38,6 +38,7 @@ def test_the_demo_runs_from_a_built_wheel(clone, tmp_path):
     assert "protect = 0" in report
 
 
+@pytest.mark.slow
 def test_a_git_url_gives_the_whole_package(clone, tmp_path):
     smated = install(f"git+file://{clone}", tmp_path, "--no-deps")  # the wheel's test has them
     assert run(smated, "--version", directory=tmp_path) == f"smated {__version__}\n"
