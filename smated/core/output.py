@@ -18,6 +18,14 @@ class Route(Protocol):
         """Whether it keeps order and resends, and so stalls where others lose."""
 
 
+class Outlet(Protocol):
+    """Takes a lone packet from the middle of a call, so that it need not wait for the core's bookkeeping."""
+
+    def transmit(self, route: Route, datagrams: list[bytes]) -> None: ...
+
+    def deliver(self, frames: list[bytes]) -> None: ...
+
+
 @dataclass(frozen=True)
 class Notice:
     """A line for the log. The core limits their rate."""

@@ -10,7 +10,7 @@ from smated.core.engine import Batch, runs
 from smated.core.ingress.ingress import Ingress
 from smated.core.limiter import Events
 from smated.core.observe import observe_classes, observe_path
-from smated.core.output import Output, Route
+from smated.core.output import Outlet, Output, Route
 from smated.core.paths.continuity import peer_went_back, we_went_back
 from smated.core.paths.conversation import Conversation
 from smated.core.paths.path import Path
@@ -72,7 +72,7 @@ class Tunnel:
         self._session_due = AT_ONCE
         self._tidy_timer = Timer()
         self._polled_at = self._deadline = now
-        self._packets = 0  # taken from the device since the last poll
+        self._packets = 0  # taken from the device or given to an outlet since the last poll
         self._packets_at = -math.inf
         self.reconfigure(settings, now)
 
@@ -102,16 +102,19 @@ class Tunnel:
         self._paths.by_id[path_id].route = None
         self._wake()
 
-    def send(self, frames: Batch, now: float) -> None:
-        self._ingress.enqueue(frames, now)
+    def send(self, frames: Batch, now: float, outlet: Outlet | None = None) -> None:
+        """With an outlet, a lone frame may leave at once: if nothing is due that could change its way."""
+        self._ingress.enqueue(
+            frames, now, outlet if now < self._deadline and now < self._session_due else None
+        )
         self._packets += len(frames)
         self._note_data(now)
 
-    def receive(self, datagrams: Batch, route: Route, now: float) -> None:
-        """Take datagrams that came by one route."""
+    def receive(self, datagrams: Batch, route: Route, now: float, outlet: Outlet | None = None) -> None:
+        """Take datagrams that came by one route. With an outlet, frames do not wait for the next poll."""
         for prefix, run in runs(datagrams):
             if len(prefix) == PREFIX.stop and prefix[0] in TALLIED_AS:
-                self._receive_shards(prefix, run, route, now)
+                self._receive_shards(prefix, run, route, now, outlet)
             else:
                 for datagram in run:
                     self._receive_other(datagram, route, now)
@@ -260,7 +263,9 @@ class Tunnel:
                 # the hub keeps to the old session until it sees the new one used
                 self._conversation.poll_now(route)
 
-    def _receive_shards(self, prefix: bytes, shards: Batch, route: Route, now: float) -> None:
+    def _receive_shards(
+        self, prefix: bytes, shards: Batch, route: Route, now: float, outlet: Outlet | None
+    ) -> None:
         kind, number, path_id = prefix[0], prefix[1] << 8 | prefix[2], prefix[3]
         session = self._keyring.by_number.get(number) or self._keying.pending.get(number)
         if session is None or path_id >= MAX_PATHS:
@@ -284,17 +289,21 @@ class Tunnel:
             return
         if self._rerouting.holds(shards, path, route, now):
             return
-        if self._is_site:  # only the hub follows the route that shards come by
-            route = path.route or route
-        stamp = self._receiver.admit(kind, shards, bodies, path, route, now)
+        stamp = self._receiver.admit(shards, bodies, path)
         if not shards:
             return
+        if kind > Kind.POLL:
+            self._egress.accept(kind, shards, bodies, stamp, path, now)
+            if outlet and (frames := self._egress.resequencer.take()):
+                outlet.deliver(frames)
+                self._packets += len(frames)
+            self._note_data(now)
+        if self._is_site:  # only the hub follows the route that shards come by
+            route = path.route or route
+        self._receiver.count(kind, shards, stamp, path, route, now)
         self._conversation.note_arrival(path, kind, now)
         if kind <= Kind.POLL:
             self._hear_controls(shards, bodies, session, path, now)
-        else:
-            self._note_data(now)
-            self._egress.accept(kind, shards, bodies, stamp, path, now)
 
     def _promote(self, proof: Proof, path: Path, now: float) -> bool:
         self._session_due = AT_ONCE

@@ -7,7 +7,7 @@ import select
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 from time import monotonic
-from typing import Any, Protocol, cast
+from typing import Any, Protocol
 
 from smated.core import output
 from smated.core.engine import Batch
@@ -47,9 +47,11 @@ class Source(Protocol):
 class Core(Protocol):
     """A `Tunnel`, or one site of a hub."""
 
-    def send(self, frames: Batch, now: float) -> None: ...
+    def send(self, frames: Batch, now: float, outlet: output.Outlet | None) -> None: ...
 
-    def receive(self, datagrams: Batch, route: output.Route, now: float) -> None: ...
+    def receive(
+        self, datagrams: Batch, route: output.Route, now: float, outlet: output.Outlet | None
+    ) -> None: ...
 
     def poll(self, now: float) -> output.Output: ...
 
@@ -74,6 +76,13 @@ class Device:
     on_fault: Callable[[Exception], None]
     frame_limit: int = 0
     frames_at: float = -math.inf
+
+    def transmit(self, route: output.Route, datagrams: Batch) -> None:
+        route.send(datagrams, self.core.count_drop)  # type: ignore[attr-defined]  # it is one of ours
+
+    def deliver(self, frames: Batch) -> None:
+        if refused := self.tun.write(frames):
+            self.core.count_drop("tun_write", refused)
 
 
 class Pump:
@@ -162,9 +171,9 @@ class Pump:
         core = device.core
         result = core.poll(monotonic())
         for route, datagrams in result.datagrams:
-            cast(Route, route).send(datagrams, core.count_drop)
-        if result.frames and (refused := device.tun.write(result.frames)):
-            core.count_drop("tun_write", refused)
+            device.transmit(route, datagrams)
+        if result.frames:
+            device.deliver(result.frames)
         if result.deadline < math.inf:
             self._deadlines[device] = result.deadline
         else:
@@ -195,8 +204,9 @@ class Pump:
         frames = device.tun.read(1 if alone else max(BATCH_FRAMES // rivals, LEAST_FRAMES))
         device.frames_at = monotonic()
         if frames:
+            outlet = device if alone and not self._due else None
             self._due[device] = None
-            device.core.send(frames, device.frames_at)
+            device.core.send(frames, device.frames_at, outlet)
         return len(frames)
 
     def _receive(self, source: Source) -> int:
@@ -204,9 +214,9 @@ class Pump:
         count, now = sum(map(len, arrivals.values())), monotonic()
         crowded = count >= GOOD_BATCH and len(self._devices) > 1 and source.is_crowded
         for core, datagrams, route in self._sort(arrivals, crowded, now):
-            self._due[self._by_core[core]] = None
+            self._due[device := self._by_core[core]] = None
             try:
-                core.receive(datagrams, route, now)
+                core.receive(datagrams, route, now, device if len(datagrams) == 1 else None)
             except Exception:  # a fault of ours must not let a datagram end the tunnel
                 if now >= self._next_fault_log:
                     self._next_fault_log = now + FAULT_LOG_SECONDS

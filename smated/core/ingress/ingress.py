@@ -10,6 +10,7 @@ from smated.core.ingress.queue.classify import Classifier
 from smated.core.ingress.queue.handover import Handover
 from smated.core.ingress.rounds import TIMER_SLACK_SECONDS
 from smated.core.ingress.scheduler import Scheduler
+from smated.core.output import Outlet
 from smated.core.paths.padding import PaddingTests
 from smated.core.paths.path import Path
 from smated.core.paths.sender import Sender
@@ -42,6 +43,7 @@ class Ingress:
         self._in_use: list[Path] = []
         self._handover: Handover | None = None
         self._reviewed_at = -math.inf
+        self._is_idle = False  # the last `transmit` left nothing to do
         self.review_timer = Timer()
         self.frame_limit = _FRAME_LIMITS[0]
         self._adopt(policy)
@@ -84,10 +86,14 @@ class Ingress:
         for each in self._schedulers:
             each.forget()
 
-    def enqueue(self, frames: Batch, now: float) -> None:
+    def enqueue(self, frames: Batch, now: float, outlet: Outlet | None = None) -> None:
         if self._handover:
             frames = self._handover.sift(frames, self._classifier, now)
         self._queue.add(self._classifier.group(frames), now)
+        if outlet and self._is_idle:
+            for each in self._schedulers:
+                if each.queue.light:
+                    each.send_lone(outlet, now)
         self._review_soon(now)
 
     def resend(self, path: Path, missing: list[tuple[int, int]], now: float) -> None:
@@ -155,6 +161,7 @@ class Ingress:
             if each.rounds.deadline <= now:
                 each.close_rounds(now)
             deadline = min(deadline, each.rounds.deadline)
+        self._is_idle = deadline == NEVER
         return deadline
 
     def _serve(self, waiting: list[Scheduler], now: float) -> float:

@@ -9,6 +9,7 @@ from smated.core.ingress.pinned import PinnedService
 from smated.core.ingress.queue.bins import Bin
 from smated.core.ingress.queue.classes import ClassQueue
 from smated.core.ingress.striped import MIN_PIECE_BYTES, StripedService
+from smated.core.output import Outlet
 from smated.core.paths.path import CROWDED_SECONDS, Path
 from smated.core.paths.signals import SHARD_BYTES
 from smated.core.plan.model import Lane
@@ -65,6 +66,22 @@ class LightService:
                     )
             self._pinned.send(lane, now)
         return budget
+
+    def send_lone(self, lane: Lane, outlet: Outlet, now: float) -> int:
+        """Send a small bin by the home that it has, if all paths have room. Returns the bytes taken."""
+        bin = self._queue.light[0]
+        size, path = bin.size, bin.home
+        if not (0 < size < _SMALL_BYTES and path and path.route and path in lane.carriers):
+            return 0
+        for guard in lane.guards:
+            if guard.credit < 0 or guard.ledger.in_flight > guard.window:
+                return 0
+        self._pinned.send_whole(bin, path, lane, outlet, now)
+        del self._queue.light[0]
+        bin.listed = False
+        for guard in lane.guards:
+            guard.refill(0.0, now)
+        return size
 
     def _refill(self, total_rate: float, now: float) -> list[float]:
         queue, elapsed, self._served_at = self._queue, now - self._served_at, now

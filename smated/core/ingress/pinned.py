@@ -1,11 +1,14 @@
 """Serves bins on their home paths: light bins, and heavy ones too under balance = "flow"."""
 
-from smated.core.engine import Cutter
+import math
+
+from smated.core.engine import Batch, Cutter
 from smated.core.ingress.queue.bins import Bin
 from smated.core.ingress.queue.classes import QUANTUM_SECONDS, ClassQueue
 from smated.core.ingress.queue.codel import Codel
 from smated.core.ingress.resend import Resender
 from smated.core.ingress.rounds import Rounds
+from smated.core.output import Outlet
 from smated.core.paths.path import Path
 from smated.core.paths.sender import Sender
 from smated.core.paths.signals import SHARD_BYTES
@@ -59,17 +62,35 @@ class PinnedService:
     def send(self, lane: Lane, now: float) -> None:
         """Send what has been cut."""
         for (path, resendable), cutter in self._cutters.items():
-            if not (bodies := cutter.finish()):
-                continue
-            before = path.tally.bytes_sent
-            if lane.parity:
-                self._rounds.add(lane, path, self._sender.send(path, Kind.COVERED, bodies, now), now)
-            elif resendable:
-                self._resender.send(path, bodies, now)
-            else:
-                self._sender.send(path, Kind.BARE, bodies, now)
-            path.pinned_bytes += path.tally.bytes_sent - before
+            if bodies := cutter.finish():
+                self._send(bodies, path, lane, resendable, now)
         self._cutters.clear()
+
+    def send_whole(self, bin: Bin, path: Path, lane: Lane, outlet: Outlet, now: float) -> None:
+        cutter, resendable = Cutter(lane.body), bin.is_tcp and not lane.parity
+        taken = cutter.place(bin.frames, bin.label(None if lane.parity else path, resendable, now), math.inf)
+        bin.load += self._send(cutter.finish(), path, lane, resendable, now, outlet)
+        bin.remove(*taken)
+
+    def _send(
+        self,
+        bodies: Batch,
+        path: Path,
+        lane: Lane,
+        resendable: bool,
+        now: float,
+        outlet: Outlet | None = None,
+    ) -> int:
+        """Returns the bytes on the wire."""
+        before = path.tally.bytes_sent
+        if lane.parity:
+            self._rounds.add(lane, path, self._sender.send(path, Kind.COVERED, bodies, now, outlet), now)
+        elif resendable:
+            self._resender.send(path, bodies, now, outlet)
+        else:
+            self._sender.send(path, Kind.BARE, bodies, now, outlet)
+        path.pinned_bytes += (size := path.tally.bytes_sent - before)
+        return size
 
     def _take(
         self,

@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 from smated.core.engine import Batch
 from smated.core.ingress.queue.codel import STALE_SECONDS
+from smated.core.output import Outlet
 from smated.core.paths.path import Path
 from smated.core.paths.sender import Sender
 from smated.core.paths.verdict import FIT
@@ -38,9 +39,9 @@ class Resender:
     def is_busy(self) -> bool:
         return bool(self._kept or self.waiting)
 
-    def send(self, path: Path, bodies: Batch, now: float) -> None:
+    def send(self, path: Path, bodies: Batch, now: float, outlet: Outlet | None = None) -> None:
         self._kept.setdefault(path, []).append(_Train(path.ledger.counter, now, bodies))
-        self._sender.send(path, Kind.BARE, bodies, now)
+        self._sender.send(path, Kind.BARE, bodies, now, outlet)
 
     def lost(self, path: Path, ranges: list[tuple[int, int]], now: float) -> None:
         for first, count in ranges:

@@ -12,6 +12,7 @@ from smated.core.ingress.queue.codel import Codel
 from smated.core.ingress.resend import Resender
 from smated.core.ingress.rounds import OPEN_SECONDS, Rounds
 from smated.core.ingress.striped import StripedService
+from smated.core.output import Outlet
 from smated.core.paths.path import Path
 from smated.core.paths.sender import Sender
 from smated.core.plan.model import ClassPlan, Demand, PathView
@@ -66,9 +67,8 @@ class Scheduler:
     def serve(self, reserve: int, most: int, now: float) -> int:
         """Leaves `reserve` bytes of each path's room. Returns how many striped shards left, near `most`."""
         queue, plan, meter, spent, sent = self.queue, self.plan, self.meter, self._sender.traffic_bytes, 0
-        if not self._is_balanced and (queue.light or self._pins_all):
-            self._is_balanced = True
-            self._pinned.balancer.update([plan.views[path] for path in plan.light.carriers], now)
+        if queue.light or self._pins_all:
+            self._balance(now)
         if self.resender.waiting:
             self.resender.serve(plan, now)
         unserved = before = queue.size + queue.dropped_bytes
@@ -85,6 +85,16 @@ class Scheduler:
         self._note_backlog(now)
         return sent
 
+    def send_lone(self, outlet: Outlet, now: float) -> None:
+        """While nothing else waits, send a light bin ahead of `serve`, if its way is plain."""
+        spent, bin = self._sender.traffic_bytes, self.queue.light[0]
+        if taken := self._light.send_lone(self.plan.light, outlet, now):
+            self.meter.light_bytes += taken
+            self.meter.wire_bytes += self._sender.traffic_bytes - spent
+            self.served_at = now
+            self._balance(now)
+            self._pinned.balancer.path_of(bin, self.plan.light.parity)  # a move applies to its next packet
+
     def close_rounds(self, now: float) -> None:
         spent = self._sender.traffic_bytes
         self.rounds.close(now)
@@ -94,6 +104,11 @@ class Scheduler:
         """What is in flight is void."""
         self.rounds.forget()
         self.resender.forget()
+
+    def _balance(self, now: float) -> None:
+        if not self._is_balanced:
+            self._is_balanced = True
+            self._pinned.balancer.update([self.plan.views[path] for path in self.plan.light.carriers], now)
 
     def _serve_heavy(self, reserve: int, most: int, now: float) -> int:
         light, heavy = self.plan.light, self.plan.heavy

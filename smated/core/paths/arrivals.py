@@ -17,6 +17,7 @@ _MAX_JITTER_SECONDS = 0.15
 class Arrivals:
     def __init__(self) -> None:
         self.window = Window()
+        self.newest = self.window.newest  # not wrapped
         self.heard_at = float("-inf")  # when the newest arrived
         self.carried_at = float("-inf")  # when data or parity last did
         self.returned_at = float("-inf")  # when a long silence last ended
@@ -30,11 +31,6 @@ class Arrivals:
         self._lag: int | None = None
         self.jitter = 0.0  # the most, of late, by which a shard came later than the one before it
         self.disorder = 0.0  # and by which one was overtaken
-
-    @property
-    def newest(self) -> int:
-        """The highest counter, not wrapped."""
-        return self.window.newest
 
     def note_gaps(self, gaps: list[tuple[int, int]]) -> None:
         self._ranges.extend((first, count, _RANGE_REPEATS) for first, count in gaps)

@@ -23,27 +23,29 @@ class Receiver:
             path.tally.authentication_failures += failed * (route == path.route)
         return shards, bodies
 
-    def admit(self, kind: int, shards: Batch, bodies: Batch, path: Path, route: Route, now: float) -> int:
-        """Strike out replays, and count the rest as heard from the path. Returns their latest stamp."""
-        arrivals = path.arrivals
-        newest, offered = arrivals.window.newest, len(shards)
-        stamp, gaps = arrivals.window.admit(shards, bodies)
+    def admit(self, shards: Batch, bodies: Batch, path: Path) -> int:
+        """Strike out replays. Returns the latest stamp of the rest."""
+        offered = len(shards)
+        stamp, gaps = path.arrivals.window.admit(shards, bodies)
         if gaps:
-            arrivals.note_gaps(gaps)
-        if (count := len(shards)) < offered:
-            self._drops[Drop.REPLAY] += offered - count
-            if not count:
-                return 0
-        if arrivals.window.newest > newest:
+            path.arrivals.note_gaps(gaps)
+        if replays := offered - len(shards):
+            self._drops[Drop.REPLAY] += replays
+        return stamp
+
+    def count(self, kind: int, shards: Batch, stamp: int, path: Path, route: Route, now: float) -> None:
+        """These have just been admitted, and so heard from the path."""
+        arrivals = path.arrivals
+        if (newest := arrivals.window.newest) > arrivals.newest:
+            arrivals.newest = newest
             arrivals.note_newest(stamp, self._clock.stamp(now), now)
             if route is not path.route:
                 path.follow(route)
         else:
             arrivals.note_overtaken(stamp)
-        size = size_of(shards)
+        count, size = len(shards), size_of(shards)
         arrivals.count(count, size, wants_report=kind != Kind.REPORT)
         count_received(path, kind, count, size)
-        return stamp
 
 
 def count_received(path: Path, kind: int, shards: int, size: int) -> None:

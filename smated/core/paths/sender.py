@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 
 from smated.core.engine import Batch, size_of
-from smated.core.output import Route
+from smated.core.output import Outlet, Route
 from smated.core.paths.path import Path
 from smated.core.session.keyring import Keyring
 from smated.core.wire.header import SEAL_BYTES, TALLIED_AS, Kind, StampClock
@@ -16,7 +16,9 @@ class Sender:
         self.traffic_bytes = 0  # of data and parity, on all paths
         self._datagrams: list[tuple[Route, Batch]] = []
 
-    def send(self, path: Path, kind: int, bodies: Sequence[bytes], now: float) -> Batch:
+    def send(
+        self, path: Path, kind: int, bodies: Sequence[bytes], now: float, outlet: Outlet | None = None
+    ) -> Batch:
         """Returns the sealed shards."""
         session, count = self._keyring.current, len(bodies)
         assert session and path.route, "only a path with keys and a route is offered shards"
@@ -31,7 +33,10 @@ class Sender:
         shards = session.sealers[path.id].seal(
             kind, session.number, path.id, first, self._clock.stamp(now), bodies
         )
-        self._datagrams.append((path.route, shards))
+        if outlet and not self._datagrams:
+            outlet.transmit(path.route, shards)
+        else:
+            self._datagrams.append((path.route, shards))
         session.shards_sealed += count
         path.credit -= size
         path.tally.bytes_sent += size

@@ -8,7 +8,7 @@ from functools import lru_cache
 from smated.core.drops import Drop
 from smated.core.engine import Batch
 from smated.core.limiter import Events
-from smated.core.output import Output, Route
+from smated.core.output import Outlet, Output, Route
 from smated.core.session.handshake import Entropy
 from smated.core.session.keyring import Numbers
 from smated.core.settings import KEY_BYTES, MAX_PATHS, Network, Policy, Settings
@@ -44,14 +44,15 @@ class HubSite(Numbers):
             self._heard_at = now  # so that a revoked session ends on time
         self.settings = settings
 
-    def send(self, frames: Batch, now: float) -> None:
+    def send(self, frames: Batch, now: float, outlet: Outlet | None = None) -> None:
         if self._core and not self._is_absent(now):
             self._unweighed += len(frames)
-            self._core.send(frames, now)
+            self._core.send(frames, now, outlet)
         else:
             self.count_drop(Drop.SITE_ABSENT, len(frames))
 
-    def receive(self, datagrams: Batch, route: Route, now: float) -> None:
+    def receive(self, datagrams: Batch, route: Route, now: float, outlet: Outlet | None = None) -> None:
+        """The outlet is not used, because frames must pass the filter in `poll`."""
         if not self._core:
             self._core = Tunnel(self.settings, now, self._entropy, numbers=self)
             self._shared.join(self)
