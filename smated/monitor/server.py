@@ -13,7 +13,7 @@ from typing import TypeVar
 from smated.config.model import Config, Endpoint
 from smated.core.snapshot import HubSnapshot, Snapshot
 from smated.errors import UserError
-from smated.monitor import metrics, status, web
+from smated.monitor import status, web
 from smated.monitor.listeners import control_listener, is_local, metrics_listener
 
 log = logging.getLogger(__name__)
@@ -38,6 +38,10 @@ class Monitor:
         self._turn = asyncio.Lock()
         self._rested_at = 0.0
         self._page = web.read_page() if config.metrics else {}
+        if config.metrics:  # prometheus-client takes 3 MiB, so it is loaded only if it will be used
+            from smated.monitor import metrics
+
+            self._metrics = metrics
 
     async def start(self) -> None:
         async with AsyncExitStack() as cleanup:
@@ -83,7 +87,7 @@ class Monitor:
         if method not in (b"GET", b"HEAD"):
             response = web.NOT_ALLOWED
         elif path == b"/metrics":
-            response = web.Response(await self._report(metrics.encode), metrics.CONTENT_TYPE)
+            response = web.Response(await self._report(self._metrics.encode), self._metrics.CONTENT_TYPE)
         elif path == b"/status.json":
             response = web.Response(await self._report(status.encode), web.JSON)
         else:

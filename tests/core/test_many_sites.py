@@ -12,7 +12,7 @@ from smated.core.session import handshake, noise
 from smated.core.settings import Settings
 from smated.core.sites import callers, shared
 from smated.core.sites.sorter import CROWDED_SHARE
-from smated.core.sites.sources import LINK_LOCAL, SourceFilter
+from smated.core.sites.sources import LINK_LOCAL, source_filter
 from smated.core.wire.header import BINS, FIRST_NUMBER, PIECE, Kind
 from tests.core.sim import Stream
 from tests.core.sim.frames import frame
@@ -114,7 +114,7 @@ def test_the_filter_keeps_exactly_the_sources_that_some_network_holds(networks, 
         return bytes(10) + head + source.packed + bytes(len(source.packed))
 
     allowed = [each for each in sources if any(each in network for network in (*networks, *LINK_LOCAL))]
-    assert list(SourceFilter(networks).keep([*map(frame_from, sources)])) == [*map(frame_from, allowed)]
+    assert list(source_filter(networks).keep([*map(frame_from, sources)])) == [*map(frame_from, allowed)]
 
 
 def flood(hub, source_of, seconds, pps=1000):

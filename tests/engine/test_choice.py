@@ -1,11 +1,14 @@
 """Which engine runs, and what is said when the compiled one cannot."""
 
+import os
+import subprocess
 import sys
 
 import pytest
 
 from smated.core.engine.choice import INTERFACE, choose
 from smated.errors import UserError
+from tests.engine.twins import require_native
 
 
 @pytest.fixture
@@ -49,3 +52,12 @@ def test_one_that_cannot_run_is_a_note_unless_it_was_forced(install, text, cause
 def test_an_unknown_name_is_refused():
     with pytest.raises(UserError, match=r"'rust'.*native or python"):
         choose("rust")
+
+
+def test_a_daemon_on_the_compiled_engine_loads_neither_numpy_nor_metrics_that_nobody_asked_for():
+    require_native()
+    script = "import sys, smated.daemon; print(*sys.modules)"
+    environment = os.environ | {"SMATED_ENGINE": "native"}
+    loaded = set(subprocess.check_output([sys.executable, "-c", script], env=environment, text=True).split())
+    assert "smated_native" in loaded
+    assert not loaded & {"numpy", "prometheus_client"}

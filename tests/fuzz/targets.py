@@ -21,7 +21,7 @@ from smated.core.paths.path import Path as TunnelPath
 from smated.core.session import handshake as messages
 from smated.core.session import noise
 from smated.core.settings import PathSettings, Policy, Settings, TrafficClass
-from smated.core.sites.sources import LINK_LOCAL, SourceFilter
+from smated.core.sites.sources import LINK_LOCAL, source_filter
 from smated.core.tunnel import Tunnel
 from smated.core.wire import framing, packet
 from smated.core.wire.control import Chunk, Control, Report, State
@@ -66,7 +66,7 @@ def many_sites(data):
         hub.deliver([part, seen[-1][:4] + part, seen[0][:2] + part], Route(part[:9].decode("latin-1")))
         if packet.is_whole(part) and (flow := packet.parse(part)):
             allowed = any(ip_address(flow.source) in each for each in (*RULE.networks, *LINK_LOCAL))
-            assert len(SourceFilter(RULE.networks).keep([part])) == allowed
+            assert len(source_filter(RULE.networks).keep([part])) == allowed
     hub.run(0.05)
     assert pair.hub.status.up
     assert not any(site.answers for site in hub.absent)

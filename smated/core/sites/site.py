@@ -13,7 +13,7 @@ from smated.core.session.handshake import Entropy
 from smated.core.session.keyring import Numbers
 from smated.core.settings import KEY_BYTES, MAX_PATHS, Network, Policy, Settings
 from smated.core.sites.shared import Shared
-from smated.core.sites.sources import SourceFilter
+from smated.core.sites.sources import source_filter
 from smated.core.snapshot import Snapshot
 from smated.core.tunnel import Tunnel
 
@@ -28,7 +28,7 @@ class HubSite(Numbers):
         self, settings: Settings, sources: tuple[Network, ...], shared: "Shared[HubSite]", entropy: Entropy
     ) -> None:
         self.settings, self._shared, self._entropy = settings, shared, entropy
-        self._filter = SourceFilter(sources)
+        self._filter = source_filter(sources)
         self._core: Tunnel | None = None
         self._events = Events()
         self._drops: Counter[str] = Counter()
@@ -38,7 +38,7 @@ class HubSite(Numbers):
         self.answers = 0  # to initiations
 
     def reconfigure(self, settings: Settings, sources: tuple[Network, ...], now: float) -> None:
-        self._filter = SourceFilter(sources)
+        self._filter = source_filter(sources)
         if self._core and settings != self.settings:
             self._core.reconfigure(settings, now)
             self._heard_at = now  # so that a revoked session ends on time

@@ -1,39 +1,18 @@
 """The addresses that a site may send from."""
 
-from bisect import bisect_right
 from collections.abc import Iterable
 from ipaddress import ip_network
 
-from smated.core.engine import Batch
+from smated.core.engine import SourceRanges
 from smated.core.settings import Network
-from smated.core.wire.packet import OFFLOAD_BYTES
 
 # A device with no address yet reports its multicast groups from the last of these (RFC 3590).
 LINK_LOCAL = tuple(map(ip_network, ("169.254.0.0/16", "fe80::/10", "::/128")))
 
-_IPV4_SOURCE = slice(OFFLOAD_BYTES + 12, OFFLOAD_BYTES + 16)
-_IPV6_SOURCE = slice(OFFLOAD_BYTES + 8, OFFLOAD_BYTES + 24)
 
-
-class SourceFilter:
-    def __init__(self, networks: Iterable[Network]) -> None:
-        allowed = [*networks, *LINK_LOCAL]
-        self._ipv4 = _edges(each for each in allowed if each.version == 4)
-        self._ipv6 = _edges(each for each in allowed if each.version == 6)
-
-    def keep(self, frames: Batch) -> Batch:
-        """Those from an allowed address. Each must hold a whole IP header, as the egress makes sure."""
-        ipv4, ipv6 = self._ipv4, self._ipv6
-        return [
-            frame
-            for frame in frames
-            if (
-                bisect_right(ipv4, frame[_IPV4_SOURCE])
-                if frame[OFFLOAD_BYTES] >> 4 == 4
-                else bisect_right(ipv6, frame[_IPV6_SOURCE])
-            )
-            % 2
-        ]
+def source_filter(networks: Iterable[Network]) -> SourceRanges:
+    allowed = [*networks, *LINK_LOCAL]
+    return SourceRanges(*(_edges(each for each in allowed if each.version == version) for version in (4, 6)))
 
 
 def _edges(networks: Iterable[Network]) -> list[bytes]:
