@@ -10,9 +10,10 @@ from time import monotonic
 from typing import Any, Protocol
 
 from smated.core import output
-from smated.core.engine import Batch
+from smated.core.engine import Batch, size_of
+from smated.core.wire.header import MAX_DATAGRAM_BYTES
 from smated.linux.engine import Inbox
-from smated.linux.moderation import Moderator
+from smated.linux.moderation import GOOD_BATCH, Moderator
 from smated.linux.tun import Tun
 from smated.linux.udp import CountDrop
 
@@ -23,7 +24,6 @@ FAULT_LOG_SECONDS = 60.0
 BATCH_FRAMES = 256  # of all devices together, so that many cannot crowd out the socket that they share
 LEAST_FRAMES = 16  # of each
 IDLE_SECONDS = 0.004  # after this long without a frame, the next is probably alone
-GOOD_BATCH = 64  # packets; with this many at hand more are probably waiting, and rest would gain nothing
 
 
 class Route(output.Route, Protocol):
@@ -165,7 +165,7 @@ class Pump:
         deadline = -math.inf if self._due else min(self._deadlines.values(), default=math.inf)
         self._schedule(deadline)
         if deadline > monotonic() and count < GOOD_BATCH:
-            self._moderator.rest(started)
+            self._moderator.rest(started, count, deadline)
 
     def _poll(self, device: Device) -> None:
         core = device.core
@@ -207,7 +207,7 @@ class Pump:
             outlet = device if alone and not self._due else None
             self._due[device] = None
             device.core.send(frames, device.frames_at, outlet)
-        return len(frames)
+        return max(len(frames), size_of(frames) // MAX_DATAGRAM_BYTES)  # a super-packet is many
 
     def _receive(self, source: Source) -> int:
         arrivals = source.receive(self._inbox)

@@ -1,6 +1,7 @@
 """When the Linux side acts of its own accord, on a clock that the test turns."""
 
 import asyncio
+import math
 import socket
 from ipaddress import ip_interface
 from types import SimpleNamespace
@@ -178,14 +179,22 @@ async def test_a_name_that_fails_is_asked_for_every_two_seconds(clock, monkeypat
 
 
 @pytest.mark.parametrize(
-    ("work", "idle", "rests"), [(0.0002, 0.01, False), (0.0002, 0.0001, True), (0.002, 0, False)]
+    ("work", "idle", "packets", "due_in", "longest"),
+    [
+        (0.0002, 0.01, 1, math.inf, 0),
+        (0.0002, 0.0001, 0, math.inf, 0.0028),
+        (0.0002, 0.0001, 32, math.inf, 0.0013),
+        (0.0002, 0.0001, 1, 0.001, 0.0014),
+        (0.002, 0, 32, math.inf, 0),
+    ],
 )
-def test_the_loop_rests_only_between_short_turns_that_follow_closely(clock, work, idle, rests):
+def test_the_loop_rests_only_between_short_turns_that_follow_closely(
+    clock, work, idle, packets, due_in, longest
+):
     moderator = moderation.Moderator()
     for _ in range(200):
         started = clock.now
         clock.now, clock.used = clock.now + work, clock.used + work
-        moderator.rest(started)
+        moderator.rest(started, packets, clock.now + due_in)
         clock.now += idle
-    assert bool(clock.slept) == rests
-    assert max(clock.slept, default=0) < moderation.MAX_PERIOD_SECONDS
+    assert max(clock.slept, default=0) == pytest.approx(longest)
