@@ -7,7 +7,7 @@ import socket
 import pytest
 
 from smated.cli.main import main
-from smated.lab import Network, Stream, wait_until
+from smated.lab import HUB_ADDRESS, Network, Stream, wait_until
 from smated.lab.daemons import SMATED
 from smated.lab.many_sites import ManySites, inner
 from tests.daemon.support import answers, reload, wait_for_answer, wait_for_log
@@ -29,6 +29,8 @@ def network():
 def sites(network):
     sites = ManySites(network, [0, 1, *ABSENT])
     sites.daemons = [sites.site(0), sites.site(1)]
+    sites.hub.config["tunnel"]["listen_tcp"] = ["0.0.0.0:443"]
+    sites.daemons[1].config["path"][1] |= {"remote": None, "remote_tcp": f"{HUB_ADDRESS}:443"}
     for number, daemon in enumerate(sites.daemons):
         sites.hub.config["site"][number]["addresses"].append(f"fd98:{number}::2/64")
         daemon.config["tunnel"]["addresses"].append(f"fd98:{number}::1/64")
@@ -58,6 +60,11 @@ def test_status_has_a_line_for_each_site_and_one_in_full(sites, capsys):
     assert json.loads(run(capsys, "status", file, "--json", "--site", "site1")[1])["device"] == "site1"
     status, _, error = run(capsys, "status", file, "--site", "stie1")
     assert status == 1 and 'did you mean "site1"' in error
+
+
+def test_a_path_over_tcp_finds_its_site_too(sites):
+    up = {"site": "site1", "path": "lte"}
+    wait_until(lambda: sites.hub.metric("smated_path_up", **up), "the path over TCP")
 
 
 @pytest.mark.parametrize(
@@ -113,7 +120,7 @@ def test_a_site_without_its_device_stops_no_other_and_a_reload_restores_it(netwo
     assert "site site1: cannot create device site1" in sites.hub.log()
     wait_for_answer(network.site, inner(0, 2))
     report = network.hub.run(shlex.join([*SMATED, "doctor", str(sites.hub.file)]), check=False)
-    for line in ("site site0: up on 2 paths", "site site1: out of service", "site site10: not connected"):
+    for line in ("OK    site site0: up", "site site1: out of service", "site site10: not connected"):
         assert line in report
     network.hub.run("ip link del site1")
     reload(sites.hub)
