@@ -1,7 +1,7 @@
 """Any t paths may fail or be tampered with, and no packet is lost."""
 
 import pytest
-from hypothesis import HealthCheck, given, settings
+from hypothesis import HealthCheck, Phase, given, settings
 from hypothesis import strategies as st
 
 from smated.core.plan.protection import parity_for
@@ -34,7 +34,12 @@ def trials(draw):
 
 @pytest.mark.slow
 @settings(
-    max_examples=20, deadline=None, derandomize=True, database=None, suppress_health_check=list(HealthCheck)
+    max_examples=20,
+    deadline=None,
+    derandomize=True,
+    database=None,
+    suppress_health_check=list(HealthCheck),
+    phases=[Phase.generate],
 )
 @given(
     trials(),

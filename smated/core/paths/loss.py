@@ -17,7 +17,7 @@ _MIN_UNLOADED_EXCESS = 0.1  # far below the known capacity, only a collapse woul
 _HEAVY = 0.05  # so much loss is worth being sure about
 _BURST_REPORTS = 2  # loss within so few reports is a burst: congestion shows in one after another
 _TRIAL_LOSSES = 6  # a trial sends enough to lose so many if nothing has changed,
-_MAX_TRIAL_SECONDS = 1.0  # unless that takes too long
+_MAX_TRIAL_SECONDS = 0.3  # unless that takes too long
 _EASED = 0.4  # of the excess
 _MAX_CUTS = 3  # the first rests on a span that began before the loss did, and may be too shallow
 
@@ -38,6 +38,11 @@ class LossWatch:
         self.background = 0.0
         self.trial: Trial | None = None
         self._judged_until = self._retrial_at = -math.inf
+
+    @property
+    def incurable(self) -> float:
+        """The loss that slowing down does not cure, as far as is known now."""
+        return self.trial.loss if self.trial and self.trial.cuts > 1 else self.background
 
     def look(self, step: Span, loaded: bool, below_capacity: bool, estimate: float, now: float) -> None:
         """Start a trial if there is excess loss, and otherwise learn the background."""

@@ -62,7 +62,6 @@ class Path:
         self.carried_at = -math.inf  # when it last took data or parity
         self.stalled_share = 0.0  # of recent time, spent silent
         self._refilled_at = self._averaged_at = -math.inf
-        self._was_silent = False
         self.retune(0.0)
         self.restart()
 
@@ -73,7 +72,7 @@ class Path:
         self.liveness = Liveness()
         self.probe_counter = FIRST_NUMBER
         self.mtu.interrupt()
-        self.rate.interrupt(rerouted=True)
+        self.rate.interrupt()
 
     def renew(self, tally: Tally) -> None:
         """This id now stands for another link. Its counters go on, as its keys do."""
@@ -86,7 +85,7 @@ class Path:
     def follow(self, route: Route) -> None:
         if self.route and route != self.route:  # which may have another delay, and another rate
             self.is_rerouted = True
-            self.rate.interrupt(rerouted=True)
+            self.rate.interrupt()
         if route.is_stream != self.is_stream:  # a stream takes any size
             self.mtu = MtuSearch()
         self.route, self.overhead, self.is_stream = route, route.overhead, route.is_stream
@@ -178,10 +177,7 @@ class Path:
         if previous and (lost := Span(previous, delivery).lost) > 0:
             self.tally.shards_lost += lost
             self.mtu.suspect()
-        # One silence is an outage. Silence between one report and the next is a path that crawls.
-        interrupted = not self.is_answering and not self._was_silent
-        self._was_silent = not self.is_answering
-        if interrupted or not self.is_up:
-            self.rate.interrupt(rerouted=not self.is_up)
+        if not self.is_up:
+            self.rate.interrupt()
         self.rate.delivered(delivery, now)
         self.retune(now)

@@ -94,17 +94,17 @@ class RateEstimator:
     def is_measured(self, now: float) -> bool:
         return now - self.measured_at < _PROOF_LASTS_SECONDS or self.estimate >= self.ceiling
 
-    def interrupt(self, rerouted: bool) -> None:
-        """The path has been out, which says nothing of its rate. If `rerouted`, its floor may have moved."""
+    def interrupt(self) -> None:
+        """The path has been down or has moved. That says nothing of its rate, but its floor may be another."""
         self.signals.forget()
         self.loss.trial, self._draining = None, False
-        if rerouted:
-            self.signals.floor, self.foreign_queue, self._doubting = math.inf, 0.0, False
+        self.signals.floor, self.foreign_queue, self._doubting = math.inf, 0.0, False
 
     def forgive(self) -> None:
         """Recent loss was of shards too large for the path."""
         self.estimate = self.loss.trial.restore if self.loss.trial else self.estimate
-        self.interrupt(rerouted=False)
+        self.loss.trial = None
+        self.signals.forget()
         self.signals.loss = self.loss.background = 0.0
         self._growth = _MAX_GROWTH
 
@@ -152,7 +152,7 @@ class RateEstimator:
                 self._speed_up(step, span, tolerance)
         if loaded and self._is_drain_due(now):
             if not self.foreign_queue:
-                self.estimate = min(self.estimate, self._holding_pace(span))
+                self.estimate = min(self.estimate, max(self._holding_pace(span), _DRAIN_PACE * self.capacity))
             self._drain(now)
 
     def _is_overrun(self, span: Span) -> bool:
@@ -179,11 +179,20 @@ class RateEstimator:
         target = min(self._delivered(span) * share, max(self.estimate, self.capacity))
         self.estimate += (target - self.estimate) * min(2 * step.seconds / _SAMPLE_SECONDS, 1.0)
         busy = self.signals.while_queued(_PROOF_SECONDS)
-        if busy and (self._is_overrun(busy) or busy.send_rate > _FULL * self._pace_during(busy)):
+        if busy and self._shows_capacity(busy):
             rate = max(self._delivered(busy), MIN_RATE)
             if not self._may_be_stall(rate, now):
                 self.proven, self.measured_at = rate, now
             self.estimate = min(self.estimate, rate / _FULL)
+        else:  # with no such proof, a pace at which reports grow rare would only be slow to recover
+            self.estimate = max(self.estimate, min(_DRAIN_PACE * self.capacity, self._pace_during(span)))
+
+    def _shows_capacity(self, busy: Span) -> bool:
+        """If the link passes just what it is given, the queue may be another's, and a low rate means nothing."""
+        delivered = self._delivered(busy)
+        if not _OVERRUN < delivered / busy.send_rate < 1 / _OVERRUN:
+            return True
+        return busy.send_rate > _FULL * self._pace_during(busy) and delivered > self._calm_rate / 2
 
     def _may_be_stall(self, rate: float, now: float) -> bool:
         """On a stream, a fall is believed only if it outlasts a stall, or comes again right after one."""

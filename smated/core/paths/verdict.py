@@ -7,11 +7,11 @@ from typing import NamedTuple
 LATE_SECONDS = 0.4  # behind the quickest path; a call cannot use what comes later
 NARROW_SHARE = 1 / 20  # of the sum: protection that leaves less is not worth having
 _COLLAPSED = (0.3, 0.5)  # of the usual rate: where the condition begins, and where it ends
-_SLOWED = (0.8, 0.9)
+_SLOWED = (0.88, 0.95)
 _LOSSY = (0.1, 0.04)
 _MARGIN = 0.75  # the same for delay and narrowness
 _CLEAN_BYTES = 40_000  # must arrive to end a spell of loss, since small polls may pass where data does not
-_USUAL_SECONDS = (2.0, 10.0)  # the usual rate follows a rise, and a fall, over so much busy time
+_USUAL_SECONDS = (1.0, 10.0)  # the usual rate follows a rise, and a fall, over so much busy time
 _MAX_STEP_SECONDS = 0.2
 
 

@@ -33,7 +33,7 @@ def judge_paths(
             proven=rate.proven,
             widest_other=max([each for other, each in rates.items() if other is not path], default=0.0),
             bound_share=shares.get(path, 1.0),
-            loss=rate.loss.background + path.stalled_share,
+            loss=rate.loss.incurable + path.stalled_share,
             lateness=delay - quickest,
             mtu_share=path.mtu.mtu / max(path.mtu.largest, path.mtu.mtu),
         )
@@ -51,7 +51,7 @@ def judge_paths(
                 evidence.rate if rate.is_measured(now) else max(evidence.rate, rate.estimate),
                 rate.proven,
                 rate.is_measured(now),
-                rate.loss.background,
+                rate.loss.incurable,
                 path.stalled_share,
                 path.max_datagram,
                 path.is_stream,
