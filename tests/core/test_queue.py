@@ -47,7 +47,8 @@ def checksum(header):
 def bins():
     queue = Queue(dict.fromkeys(Drop, 0))
     queue.configure(Policy(classes=CLASSES))
-    return Classifier(queue.classes, b"secret").bins
+    classifier = Classifier(queue.classes, b"secret")
+    return lambda frames: [bin for each in frames for bin in classifier.group([each])]
 
 
 @pytest.mark.parametrize(

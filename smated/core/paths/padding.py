@@ -42,8 +42,8 @@ class PaddingTests:
     def review(self, paths: Sequence[Path], unproven: Collection[Path], load: float, now: float) -> None:
         self.running = [path for path in self.running if path in paths and self._goes_on(path, now)]
         for path in paths:
-            if path.is_answering and path.rate.is_new:
-                path.rate.is_new = False
+            if path.is_answering and path.rate.train_at is None:
+                path.rate.train_at = now
                 self._send(path, MIN_MTU, _TRAIN_SHARDS, now)
             if path.is_rerouted and path not in self.running:  # what its last test showed is void
                 path.is_rerouted, self._last[path] = False, _Test(-math.inf, -math.inf, True)

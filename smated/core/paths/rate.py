@@ -50,7 +50,7 @@ class RateEstimator:
         self.limited_at = -math.inf  # when the scheduler last wanted more than the pace allowed
         self.measured_at = -math.inf  # when the path's limit was last met
         self.drain_until = -math.inf
-        self.is_new = True  # nothing but polls has been sent on it
+        self.train_at: float | None = None  # when the burst was sent that gives a first idea of the rate
         self.is_stream = False
         self.has_small_buffer = False  # so that loss comes before delay
         self.foreign_queue = 0.0  # what the last drain left; zero unless a rival is suspected
@@ -95,7 +95,7 @@ class RateEstimator:
         return now - self.measured_at < _PROOF_LASTS_SECONDS or self.estimate >= self.ceiling
 
     def interrupt(self) -> None:
-        """The path has been down or has moved. That says nothing of its rate, but its floor may be another."""
+        """The path has been down or has moved, so its floor may be another. Its rate may well not be."""
         self.signals.forget()
         self.loss.trial, self._draining = None, False
         self.signals.floor, self.foreign_queue, self._doubting = math.inf, 0.0, False
@@ -116,7 +116,10 @@ class RateEstimator:
     def delivered(self, delivery: Delivery, now: float) -> None:
         step = self.signals.add(delivery, self.capacity)
         if self._draining:
-            if delivery.sent_at >= self.drain_until or self._is_empty(delivery.lag - self.signals.floor):
+            if step and self._is_swamped():  # then the queue is ours, even at this pace
+                self._draining, self._standing, self.drain_until = False, 0.0, now
+                self._react(step, now)
+            elif delivery.sent_at >= self.drain_until or self._is_empty(delivery.lag - self.signals.floor):
                 self._end_drain(delivery, now)
         elif step:
             self._react(step, now)
@@ -135,6 +138,8 @@ class RateEstimator:
             self._standing, self._calm_rate = 0.0, max(self.capacity, faded)
         elif step.last.lag > step.first.lag - REPORT_SECONDS / 4:  # it is not on its way out
             self._standing += min(step.seconds, 2 * REPORT_SECONDS)  # and a stall is not a long queue
+        if step.last.sent_at == self.train_at:
+            self._heed_train(step)
         if not loaded:
             signals.floor += min(signals.queue, _CLOCK_DRIFT * step.seconds)
         if self.foreign_queue:
@@ -154,6 +159,17 @@ class RateEstimator:
             if not self.foreign_queue:
                 self.estimate = min(self.estimate, max(self._holding_pace(span), _DRAIN_PACE * self.capacity))
             self._drain(now)
+
+    def _heed_train(self, step: Span) -> None:
+        """A burst that is slow to pass is too rough a measure to believe, but a reason to start slower."""
+        took = max(step.last.round_trip - self.signals.base_round_trip, 1e-4)
+        rate = (step.last.sent_bytes - step.first.sent_bytes) / took
+        if took > self.signals.tolerance(math.inf):
+            self.estimate = min(self.estimate, max(2 * rate, ASSUMED_RATE))
+
+    def _is_swamped(self) -> bool:
+        busy = self.signals.while_queued(_PROOF_SECONDS)
+        return busy is not None and self._delivered(busy) < busy.send_rate / 2
 
     def _is_overrun(self, span: Span) -> bool:
         return self._delivered(span) < _OVERRUN * span.send_rate
@@ -188,7 +204,7 @@ class RateEstimator:
             self.estimate = max(self.estimate, min(_DRAIN_PACE * self.capacity, self._pace_during(span)))
 
     def _shows_capacity(self, busy: Span) -> bool:
-        """If the link passes just what it is given, the queue may be another's, and a low rate means nothing."""
+        """If the link passes just what it is given, the queue may be another's, and prove nothing."""
         delivered = self._delivered(busy)
         if not _OVERRUN < delivered / busy.send_rate < 1 / _OVERRUN:
             return True
@@ -268,7 +284,8 @@ class RateEstimator:
             if steady or self.foreign_queue < _RIVAL_QUEUE_SECONDS:
                 self._raise_floor(min(queue, self.foreign_queue))
                 return
-        if queue < tolerance / 2 or queue > _MAX_QUEUE_SHARES * self.foreign_queue + tolerance:
+        mostly_ours = queue > _MAX_QUEUE_SHARES * self.foreign_queue + tolerance or self._is_swamped()
+        if queue < tolerance / 2 or mostly_ours:
             self.foreign_queue, self._doubting = 0.0, False
         elif step.lost > 0 and loaded and step.first.sent_at > self._yielded_at and self._must_yield():
             self.estimate, self._yielded_at = _RIVAL_BACK_OFF * self.estimate, now

@@ -27,17 +27,16 @@ class Codel:
         """`allowance` is backlog that would bring another path into use."""
         self._target = max(_MIN_TARGET_SECONDS, _TARGET_ROUND_TRIPS * round_trip, 1.2 * allowance)
         self._interval = max(_MIN_INTERVAL_SECONDS, round_trip + self._target)
-        self._limit = min(2 * self._target + self._interval, STALE_SECONDS)
 
     def police(self, bin: Bin, now: float) -> None:
         """Drop or mark at the head of a bin that is about to be served."""
         while bin.size and not bin.frames.offset:
             waited = bin.frames.waited(now)
-            if waited < self._target or (len(bin.frames) == 1 and waited < self._limit):
+            if waited < self._target or (len(bin.frames) == 1 and waited < self._interval):
                 bin.dropping, bin.standing_at = False, math.inf
                 return
             ignored = bin.dropping and bin.drop_count - bin.first_count >= _IGNORED_DROPS
-            if bin.is_tcp or not (ignored and waited > self._limit):
+            if bin.is_tcp or not (ignored and waited > self._interval):
                 if not self._is_due(bin, now):
                     return
                 if bin.frames.mark():
