@@ -26,7 +26,7 @@ def test_it_drops_only_while_a_route_is_missing(monkeypatch, hooks, routes):
         site, lan, clear = network.site, add_lan(network), count_clear(network)
         installer = site.call(Installer)
         installer.netlink.bring_up(tun.index, 1500)
-        plan = Plan(host := installer.netlink.survey(), [tun.index])
+        plan = Plan(host := site.call(installer.netlink.survey), [tun.index])
         plan.carry(tun.index, map(ip_network, routes), (), None)
         site.call(installer.apply, host, plan, {})
         assert installer.refusals == installer.warnings == set()
@@ -43,6 +43,6 @@ def test_it_drops_only_while_a_route_is_missing(monkeypatch, hooks, routes):
         send_far(lan)
         reach_the_router()
         assert clear() == 0
-        installer.close({})
+        site.call(installer.close, {})
         send_far(lan)
         wait_until(lambda: clear() == 2, "packets in clear once the guard is gone")

@@ -7,9 +7,10 @@ from ipaddress import ip_address, ip_network
 
 import pytest
 
-from smated.lab import Host
+from smated.lab import Host, wait_until
 from smated.linux.netlink import Netlink, codec
 from smated.linux.netlink.channel import HEADER
+from smated.linux.netlink.reader import MAX_LISTED_ROUTES
 from smated.linux.netlink.relevance import filter_news
 
 pytestmark = pytest.mark.root
@@ -44,5 +45,47 @@ def test_a_dump_and_the_kernels_filter_keep_just_the_routes_that_cover_a_target(
             while True:
                 heard |= {hop.destination for hop in codec.read_hops(listener.recv(4096)[HEADER.size :])}
         with closing(host.call(Netlink)) as netlink:
-            read = {route.destination for route in netlink.survey(TARGETS).routes if route.table == 9}
+            read = {
+                route.destination for route in host.call(netlink.survey, TARGETS).routes if route.table == 9
+            }
     assert heard == read == wanted != made
+
+
+@pytest.mark.parametrize(
+    ("near", "remote", "bulk"),
+    [("10.0.{}.{}", "203.0.113.77", "20.{}.{}.0/24"), ("fd0{}::{}", "2001:db8::1", "2400:{}:{}::/48")],
+)
+def test_ways_out_are_found_alike_in_a_table_too_large_to_list(tmp_path, near, remote, bulk):
+    remote, length = ip_address(remote), 64 if ":" in remote else 24
+    lines = (
+        f"route add {bulk.format(*divmod(n, 200))} via {near.format(1, 1)}\n"
+        for n in range(MAX_LISTED_ROUTES)
+    )
+    (tmp_path / "batch").write_text("".join(lines))
+
+    def ways():
+        survey = netlink.survey([remote])
+        exits = [survey.find_exit(remote, f"wan{number}", None) for number in (1, 2, 3)]
+        return exits, survey.default_exits(remote.version), survey.installed_routes
+
+    with Host("host") as host, closing(host.call(Netlink)) as netlink:
+        for number in (1, 2, 3):
+            host.run(f"""
+                ip link add name wan{number} up type veth peer name far{number}; ip link set far{number} up
+                ip address add {near.format(number, 2)}/{length} dev wan{number} nodad
+            """)
+        host.run(f"""
+            ip route add default via {near.format(1, 1)}
+            ip route add default via {near.format(2, 1)} metric 2000
+            ip route add {remote} via {near.format(2, 9)} protocol bird
+            ip route add default via {near.format(3, 1)} table 7
+            ip -{remote.version} rule add from {near.format(3, 2)} table 7
+            ip route add default via {near.format(1, 1)} table 9 protocol 147
+        """)
+        wait_until(lambda: host.run("ip link").count("state UP") == 6, "carriers")
+        listed = host.call(ways)
+        host.run(f"ip -batch {tmp_path}/batch")
+        assert host.call(ways) == listed
+    assert [str(way.route.gateway) for way in listed[0]] == [
+        near.format(*each) for each in ((1, 1), (2, 9), (3, 1))
+    ]

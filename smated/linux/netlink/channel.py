@@ -57,8 +57,16 @@ class Channel:
         for refusal in refusals:
             _raise_any(refusal)
 
+    def ask(self, kind: int, body: bytes) -> bytes:
+        """The body of the one answer."""
+        self._send((kind, 0, body))
+        answer = self.socket.recv(READ_BYTES)
+        if HEADER.unpack_from(answer)[1] == NLMSG_ERROR:
+            _raise_any(answer[HEADER.size :])
+        return answer[HEADER.size :]
+
     def dump(self, kind: int, body: bytes) -> Iterator[bytes]:
-        """The body of each entry. Read it to its end."""
+        """The body of each entry. To break off, close the channel."""
         self._send((kind, NLM_F_DUMP, body))
         seen_flags = 0
         while True:

@@ -2,26 +2,21 @@
 
 import errno
 import socket
-import time
-from collections.abc import Callable, Collection
+from collections.abc import Collection
 from typing import Literal
 
 from smated.config.model import Address
 from smated.linux.host import TUNNEL_GROUP, Host, InterfaceAddress, KernelRoute
-from smated.linux.netlink import codec
+from smated.linux.netlink import codec, reader
 from smated.linux.netlink.channel import (
     NLM_F_APPEND,
     NLM_F_CREATE,
     NLM_F_EXCL,
     Channel,
-    Interrupted,
     attribute,
 )
-from smated.linux.netlink.relevance import is_ours, route_test
 from smated.linux.rules import Rule, SystemRule
 
-RETRY_SECONDS = 0.05
-DUMP_ATTEMPTS = 100
 QUEUE_PACKETS = 2000  # what the device holds while we are busy; the standing queue is the core's
 ALREADY_GONE = {errno.ENOENT, errno.ESRCH, errno.ENODEV, errno.EADDRNOTAVAIL}
 
@@ -40,28 +35,9 @@ class Netlink:
     def survey(self, targets: Collection[Address] = (), known: Host | None = None) -> Host:
         """Of the system's routes it keeps the connected and default ones, and those that cover a target.
 
-        Or it takes them from `known`, which spares a pass over a large table.
+        Or it takes them from `known`, if they cannot have changed.
         """
-        rules, routes, addresses = [], [], []
-        for version, family in codec.FAMILIES.items():
-            rules += self._dump(codec.RTM_GETRULE, _route_header(family))
-            header = _route_header(family, codec.PROTOCOL if known else 0)
-            routes += self._dump(codec.RTM_GETROUTE, header, route_test(version, targets))
-            addresses += self._dump(codec.RTM_GETADDR, codec.ADDRESS.pack(family, 0, 0, 0, 0))
-        # Links come last: whatever belongs to a link that is missing then has truly lost it.
-        links = {
-            each.index: each
-            for each in map(codec.read_link, self._dump(codec.RTM_GETLINK, bytes(codec.LINK.size)))
-        }
-        ours = (hop for body in routes if is_ours(body) for hop in codec.read_hops(body))
-        theirs = (hop for body in routes if not is_ours(body) for hop in codec.read_hops(body))
-        return Host(
-            links,
-            tuple(held for held in map(codec.read_address, addresses) if held and held.link in links),
-            tuple(hop for hop in (known.routes if known else theirs) if hop.link in links),
-            frozenset(hop for hop in ours if hop.link in links),
-            tuple(filter(None, map(codec.read_rule, rules))),
-        )
+        return reader.survey(targets, known)
 
     def bring_up(self, device: int, mtu: int) -> None:
         values = {codec.IFLA_MTU: mtu, codec.IFLA_GROUP: TUNNEL_GROUP, codec.IFLA_TXQLEN: QUEUE_PACKETS}
@@ -107,21 +83,3 @@ class Netlink:
         except OSError as error:
             if error.errno not in ({errno.EEXIST} if command == "add" else ALREADY_GONE):
                 raise
-
-    def _dump(self, kind: int, header: bytes, keep: Callable[[bytes], bool] = bool) -> list[bytes]:
-        for _ in range(DUMP_ATTEMPTS):
-            try:
-                bodies = filter(keep, self._channel.dump(kind, header))
-                # A kernel without IPv6 answers a request for it with every family that it has.
-                return [body for body in bodies if body[0] == header[0]]
-            except Interrupted:
-                time.sleep(RETRY_SECONDS)
-            except OSError as error:
-                if error.errno in (errno.EAFNOSUPPORT, errno.EOPNOTSUPP):
-                    return []
-                raise
-        raise OSError(errno.EAGAIN, "it keeps changing")
-
-
-def _route_header(family: int, protocol: int = 0) -> bytes:
-    return codec.ROUTE.pack(family, 0, 0, 0, 0, protocol, 0, 0, 0)
