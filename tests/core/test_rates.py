@@ -1,9 +1,12 @@
 """With no rates configured, unequal links add up and queues stay short."""
 
+import statistics
+
 import pytest
 
 from tests.core.sim import Link, Pair, Stream, Transfer, call
 from tests.core.sim.mixes import measure
+from tests.core.sim.rival import Rival
 
 pytestmark = pytest.mark.slow
 
@@ -98,6 +101,33 @@ def test_other_traffic_is_given_room_and_the_room_is_taken_back():
     assert transfer.mbit(2.5) > 0.75 * 3
     assert voice.stop().delay_ms(0.95) < 70
     assert transfer.mbit(2, warmup=2) > 0.85 * 6
+
+
+def test_a_rival_that_fills_the_buffer_gets_its_share_and_no_more_and_a_call_moves_away():
+    shared = Link(4, 15, buffer_ms=150)
+    pair = Pair([shared, Link(1, 20)], protect=0)
+    transfer, voice = Transfer(pair.site, flows=2), call(pair.site)
+    pair.run(3)
+    rival = Rival(shared.up, pair)
+    pair.run(4)
+    before, settled = rival.delivered, len(voice.delays)
+    assert transfer.mbit(6) > 0.7 * (4 / 2 + 1)
+    assert (rival.delivered - before) * 8 / 6e6 > 0.5 * 4 / 2
+    assert statistics.median(voice.delays[settled:]) < 0.06
+
+
+def test_a_policer_is_not_overrun():
+    link = Link(18, 20, police_mbit=3, police_kb=150)
+    transfer = Transfer(Pair([link], protect=0).site)
+    transfer.mbit(5)
+    before = link.up.offered
+    assert transfer.mbit(4) > 0.82 * 3
+    assert (link.up.offered - before) * 8 / 4e6 < 1.1 * 3
+
+
+def test_links_far_below_the_first_guess():
+    pair = Pair([Link(0.128, delay, buffer_ms=2000) for delay in (30, 40)], protect="auto", settle=5)
+    assert Transfer(pair.hub).mbit(15, warmup=8) > 0.7 * 0.256
 
 
 def test_a_full_thin_uplink_does_not_slow_the_download():

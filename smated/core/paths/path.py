@@ -159,7 +159,7 @@ class Path:
 
     def refill(self, late: float, now: float) -> None:
         """`late` is how long ago we should have been running. A busy CPU must not cost a path its pace."""
-        if self._refilled_at < self.rate.drain_until <= now:
+        if self._refilled_at < self.rate.drain.until <= now:
             self.retune(now)
         most = self._most_credit
         if late > 0:

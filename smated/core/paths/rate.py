@@ -3,15 +3,15 @@
 One rule does most of it: send what the path has been delivering, more while its queue is shorter than the
 tolerance, and less while it is longer. Growth speeds up for as long as no queue answers it.
 
-A queue that will not go is put to a test, the *drain*: we all but stop for as long as it would take to empty.
-What is left is not ours. If it stays put when we resume, it is a longer route, and becomes the floor. If it
-does not, a *rival* that ignores delay is filling the buffer, and we hold our share as TCP would.
+`drain` and `loss` say when a queue or a loss is not our doing. Against a rival that ignores delay we
+hold our share as TCP would.
 """
 
 import math
 from collections import deque
 
-from smated.core.paths.ledger import REPORT_SECONDS, Delivery
+from smated.core.paths.drain import PERIOD_SECONDS, DrainTest
+from smated.core.paths.ledger import Delivery
 from smated.core.paths.loss import LossWatch, Trial
 from smated.core.paths.signals import SHARD_BYTES, Signals, Span, clamp
 
@@ -29,37 +29,31 @@ _MAX_GROWTH = 1.5  # in one loop of feedback
 _FIRST_GROWTH = 0.012  # after a queue
 _GROWTH_AFTER_LOSS = 0.002  # meeting that limit again will cost shards, so come up to it slowly
 _HEADROOM = 0.25  # above a load that does not fill a path whose limit is known
-_BACK_OFF = 0.97  # of the capacity: after loss, and the least once a queue has gone
-_DRAIN_PACE = 0.25
-_DRAIN_PERIOD_SECONDS = 4.0  # on the clock, so that our paths through one bottleneck drain together
+_BACK_OFF = 0.97  # of the capacity: the least pace once a queue has gone
+_DRAIN_PACE = 0.25  # enough for a call, and for the reports that show the result
 _CLOCK_DRIFT = 0.001  # the floor of an idle path may rise this fast
-_RIVAL_QUEUE_SECONDS = 0.025  # a sender that minds delay, as we do, keeps less
 _RIVAL_BACK_OFF = 0.85  # with two shards more each round trip, we behave as two TCP flows (MulTCP)
 _STALL_SECONDS = 0.5  # a stream may crawl this long by its own rules: a timeout, or BBR's probe of the delay
 _CROWD_LOSS = 0.03  # one TCP flow that overflows a buffer causes less
-_MAX_QUEUE_SHARES = 3  # of the rival's: beyond that the queue is mostly ours, and we slow down as usual
 
 
 class RateEstimator:
     def __init__(self) -> None:
         self.signals = Signals()
         self.loss = LossWatch(self.signals)
+        self.drain = DrainTest(self.signals)
         self.ceiling = math.inf
         self.estimate = FIRST_RATE  # the pace, but for drains
         self.proven = 0.0  # what the path carries, as far as it has shown
         self.limited_at = -math.inf  # when the scheduler last wanted more than the pace allowed
         self.measured_at = -math.inf  # when the path's limit was last met
-        self.drain_until = -math.inf
         self.train_at: float | None = None  # when the burst was sent that gives a first idea of the rate
         self.is_stream = False
         self.has_small_buffer = False  # so that loss comes before delay
-        self.foreign_queue = 0.0  # what the last drain left; zero unless a rival is suspected
         self._growth = _MAX_GROWTH
         self._paces: deque[tuple[float, float]] = deque([(-math.inf, FIRST_RATE)], maxlen=256)
-        self._standing = 0.0  # how long the queue has been seen to stand
-        self._drained_at = self._yielded_at = self._stalled_at = -math.inf
+        self._yielded_at = self._stalled_at = -math.inf
         self._calm_rate = ASSUMED_RATE  # the capacity of late, while the queue was short
-        self._draining = self._is_repeat = self._doubting = False
 
     def set_ceiling(self, ceiling: float | None) -> None:
         if (ceiling or math.inf) != self.ceiling:
@@ -68,13 +62,13 @@ class RateEstimator:
             self.proven, self.measured_at = min(self.proven, self.ceiling), -math.inf
 
     def pace(self, now: float) -> float:
-        return self.estimate * _DRAIN_PACE if now < self.drain_until else self.estimate
+        return self.estimate * _DRAIN_PACE if now < self.drain.until else self.estimate
 
     @property
     def window(self) -> float:
         """The most bytes in flight: what a stall can strand."""
-        queue = self.signals.tolerance(self.estimate) + (self.signals.queue if self.foreign_queue else 0.0)
-        return self.estimate / _FULL * (self._loop + queue) + 2 * SHARD_BYTES
+        queue = self.signals.tolerance(self.estimate) + (self.signals.queue if self.drain.foreign else 0.0)
+        return self.estimate / _FULL * (self.signals.loop + queue) + 2 * SHARD_BYTES
 
     @property
     def capacity(self) -> float:
@@ -97,8 +91,8 @@ class RateEstimator:
     def interrupt(self) -> None:
         """The path has been down or has moved, so its floor may be another. Its rate may well not be."""
         self.signals.forget()
-        self.loss.trial, self._draining = None, False
-        self.signals.floor, self.foreign_queue, self._doubting = math.inf, 0.0, False
+        self.loss.trial, self.signals.floor = None, math.inf
+        self.drain.reset(-math.inf)
 
     def forgive(self) -> None:
         """Recent loss was of shards too large for the path."""
@@ -108,57 +102,57 @@ class RateEstimator:
         self.signals.loss = self.loss.background = 0.0
         self._growth = _MAX_GROWTH
 
-    @property
-    def _loop(self) -> float:
-        """How long a change of pace takes to show in a report."""
-        return self.signals.base_round_trip + 1.5 * REPORT_SECONDS
-
     def delivered(self, delivery: Delivery, now: float) -> None:
-        step = self.signals.add(delivery, self.capacity)
-        if self._draining:
-            if step and self._is_swamped():  # then the queue is ours, even at this pace
-                self._draining, self._standing, self.drain_until = False, 0.0, now
-                self._react(step, now)
-            elif delivery.sent_at >= self.drain_until or self._is_empty(delivery.lag - self.signals.floor):
-                self._end_drain(delivery, now)
+        step, drain = self.signals.add(delivery, self.capacity), self.drain
+        if (drain.is_running or drain.foreign) and self._is_swamped():
+            drain.reset(now)
+        had_rival = drain.foreign > 0
+        if drain.is_running:
+            drain.follow(delivery, self.estimate, now)
+            if not (drain.foreign or drain.is_running):
+                self._calm_rate = max(self.capacity, self._calm_rate / 2)
         elif step:
             self._react(step, now)
+        if drain.foreign and not had_rival:
+            self.estimate = max(self.estimate, self._calm_rate / 2)
         self.estimate = clamp(self.estimate, MIN_RATE, self.ceiling)
         self.proven = min(self.proven, self.ceiling)
         if self.estimate != self._paces[-1][1]:
             self._paces.append((now, self.estimate))
 
     def _react(self, step: Span, now: float) -> None:
-        signals = self.signals
+        signals, drain = self.signals, self.drain
         span = signals.recent(_SAMPLE_SECONDS + 2 * signals.noise, 3)
         tolerance = signals.tolerance(self.estimate)
         loaded = self.limited_at >= span.first.sent_at or span.send_rate > self.capacity / 2
-        if signals.queue <= signals.tolerance(self._calm_rate):
-            faded = self._calm_rate * math.exp(-step.seconds / _DRAIN_PERIOD_SECONDS)
-            self._standing, self._calm_rate = 0.0, max(self.capacity, faded)
-        elif step.last.lag > step.first.lag - REPORT_SECONDS / 4:  # it is not on its way out
-            self._standing += min(step.seconds, 2 * REPORT_SECONDS)  # and a stall is not a long queue
-        if step.last.sent_at == self.train_at:
-            self._heed_train(step)
-        if not loaded:
-            signals.floor += min(signals.queue, _CLOCK_DRIFT * step.seconds)
-        if self.foreign_queue:
+        self._note_queue(step, loaded, now)
+        if drain.foreign:
             self._compete(step, loaded, tolerance, now)
         elif signals.queue > tolerance and (loaded or self._is_overrun(span)):
             self._slow_down(step, span, tolerance, now)
-        elif trial := self.loss.trial:
-            self._follow_trial(trial, now)
         else:
-            below = not loaded or span.send_rate < self.proven * (1 + _BACK_OFF) / 2
-            self.loss.look(step, loaded, below, self.estimate, now)
+            if not self.loss.trial:
+                below = not loaded or span.send_rate < self.proven * (1 + _BACK_OFF) / 2
+                self.loss.look(step, loaded, below, self.estimate, now)
             if self.loss.trial:
                 self._follow_trial(self.loss.trial, now)
             elif span.seconds >= _SAMPLE_SECONDS / 2:
                 self._speed_up(step, span, tolerance)
-        if loaded and self._is_drain_due(now):
-            if not self.foreign_queue:
+        if loaded and drain.is_due(self.estimate, now):
+            if not drain.foreign:
                 self.estimate = min(self.estimate, max(self._holding_pace(span), _DRAIN_PACE * self.capacity))
-            self._drain(now)
+            drain.start(self.estimate, now)
+
+    def _note_queue(self, step: Span, loaded: bool, now: float) -> None:
+        signals = self.signals
+        is_short = signals.queue <= signals.tolerance(self._calm_rate)
+        self.drain.watch(step, is_short, now)
+        if is_short:
+            self._calm_rate = max(self.capacity, self._calm_rate * math.exp(-step.seconds / PERIOD_SECONDS))
+        if step.last.sent_at == self.train_at:
+            self._heed_train(step)
+        if not loaded:
+            signals.floor += min(signals.queue, _CLOCK_DRIFT * step.seconds)
 
     def _heed_train(self, step: Span) -> None:
         """A burst that is slow to pass is too rough a measure to believe, but a reason to start slower."""
@@ -168,6 +162,7 @@ class RateEstimator:
             self.estimate = min(self.estimate, max(2 * rate, ASSUMED_RATE))
 
     def _is_swamped(self) -> bool:
+        """Whether the link falls so far behind that the queue is ours, whatever else is in it."""
         busy = self.signals.while_queued(_PROOF_SECONDS)
         return busy is not None and self._delivered(busy) < busy.send_rate / 2
 
@@ -188,10 +183,10 @@ class RateEstimator:
 
     def _slow_down(self, step: Span, span: Span, tolerance: float, now: float) -> None:
         """Aim to work the excess off in three loops of feedback."""
-        self._growth = _FIRST_GROWTH + 2 * self.signals.noise / self._loop  # a link that varies will again
+        self._growth = _FIRST_GROWTH + 2 * self.signals.noise / self.signals.loop  # more where rates vary
         self.has_small_buffer = False
         self.loss.dismiss(now)
-        share = max(1 - (self.signals.queue - tolerance / 4) / (3 * self._loop), 0.6)
+        share = max(1 - (self.signals.queue - tolerance / 4) / (3 * self.signals.loop), 0.6)
         target = min(self._delivered(span) * share, max(self.estimate, self.capacity))
         self.estimate += (target - self.estimate) * min(2 * step.seconds / _SAMPLE_SECONDS, 1.0)
         busy = self.signals.while_queued(_PROOF_SECONDS)
@@ -214,7 +209,7 @@ class RateEstimator:
         """On a stream, a fall is believed only if it outlasts a stall, or comes again right after one."""
         if not self.is_stream or rate > _FULL * self.capacity:
             return False
-        if now - self._stalled_at > _DRAIN_PERIOD_SECONDS:
+        if now - self._stalled_at > PERIOD_SECONDS:
             self._stalled_at = now
         return now - self._stalled_at < _STALL_SECONDS
 
@@ -224,7 +219,7 @@ class RateEstimator:
             self._growth = min(self._growth, _HEADROOM if self.measured_at > -math.inf else _MAX_GROWTH)
         elif slack > 0.5:
             self._growth = min(
-                self._growth * _ACCELERATION ** min(step.seconds / self._loop, 1.0), _MAX_GROWTH
+                self._growth * _ACCELERATION ** min(step.seconds / self.signals.loop, 1.0), _MAX_GROWTH
             )
         holding = min(self._holding_pace(span), self._pace_during(span))
         self.estimate = max(self.estimate, holding * (1 + self._growth * slack))
@@ -243,53 +238,14 @@ class RateEstimator:
             case False:
                 self.estimate = trial.restore
 
-    def _is_drain_due(self, now: float) -> bool:
-        if self._doubting or self._is_empty(self.signals.queue):
-            return False
-        period = _DRAIN_PERIOD_SECONDS * (1 + self._loop // 0.25)  # a drain costs up to one loop
-        if now // period > self._drained_at // period and now % period < 2 * REPORT_SECONDS:
-            return True
-        return not self.foreign_queue and self._standing > 4 * self._loop
-
-    def _drain(self, now: float, repeated: bool = False) -> None:
-        self._draining, self._is_repeat, self._drained_at = True, repeated, now
-        queue = self.signals.queue
-        self.drain_until = now + 1.5 * queue + self.signals.tolerance(self.estimate) + REPORT_SECONDS
-
-    def _is_empty(self, queue: float) -> bool:
-        return queue < self.signals.tolerance(self.estimate / 2) / 2  # one shard's own time is no queue
-
-    def _end_drain(self, newest: Delivery, now: float) -> None:
-        signals = self.signals
-        left = min([newest.lag, *(each.lag for each in signals.since(self._drained_at))]) - signals.floor
-        repeated, self._draining, self._drained_at = self._is_repeat, False, now
-        self._standing, self.drain_until = 0.0, min(self.drain_until, now)
-        signals.forget()  # or the drain's rate would be taken for the path's
-        if self._is_empty(left):
-            self.foreign_queue, self._calm_rate = 0.0, self.capacity
-        elif self.foreign_queue:
-            self.foreign_queue = left
-        elif not repeated:  # the path may just have stalled
-            self._drain(now, repeated=True)
-        else:
-            self.foreign_queue, self._doubting = left, True
-            self.estimate = max(self.estimate, self._calm_rate / 2)
-
     def _compete(self, step: Span, loaded: bool, tolerance: float, now: float) -> None:
         """Part of the queue is not ours, so only loss tells of our share."""
-        queue, round_trip = self.signals.queue, step.last.round_trip
-        if self._doubting and step.last.sent_at > self._drained_at + 2 * self._loop:
-            self._doubting = False
-            steady = abs(queue - self.foreign_queue) < tolerance and not self.signals.recent(1.0, 1).lost
-            if steady or self.foreign_queue < _RIVAL_QUEUE_SECONDS:
-                self._raise_floor(min(queue, self.foreign_queue))
-                return
-        mostly_ours = queue > _MAX_QUEUE_SHARES * self.foreign_queue + tolerance or self._is_swamped()
-        if queue < tolerance / 2 or mostly_ours:
-            self.foreign_queue, self._doubting = 0.0, False
+        round_trip = step.last.round_trip
+        if self.drain.finds_route(step, tolerance, now):  # the rate was given up for nothing
+            self.estimate = max(self.estimate, self._calm_rate)
         elif step.lost > 0 and loaded and step.first.sent_at > self._yielded_at and self._must_yield():
             self.estimate, self._yielded_at = _RIVAL_BACK_OFF * self.estimate, now
-        elif self.limited_at >= step.first.sent_at:
+        elif self.signals.recent(_PROOF_SECONDS, 3).send_rate > _FULL * self.estimate:
             self.estimate += 2 * SHARD_BYTES * min(step.seconds / round_trip, 1.0) / round_trip
         self.proven, self.measured_at = self.estimate, now
 
@@ -297,10 +253,3 @@ class RateEstimator:
         """Half of the link is our share against one rival. Only a crowd's loss takes us below that."""
         crowded = self.signals.recent(1.0, 1).loss > self.loss.background + _CROWD_LOSS
         return crowded or self.estimate > self._calm_rate / 2
-
-    def _raise_floor(self, seconds: float) -> None:
-        """The route is longer, and the rate was given up for nothing."""
-        self.signals.floor += seconds
-        self.signals.base_round_trip += seconds
-        self.estimate = self.proven = max(self.estimate, self._calm_rate)
-        self.foreign_queue = 0.0

@@ -5,7 +5,7 @@ from collections import deque
 from itertools import takewhile
 from typing import NamedTuple
 
-from smated.core.paths.ledger import Delivery
+from smated.core.paths.ledger import REPORT_SECONDS, Delivery
 
 SHARD_BYTES = 1500
 MAX_LOSS = 0.9  # averages stop here, because rates are divided by what is left
@@ -110,6 +110,15 @@ class Signals:
         self.base_round_trip += (min(base, 2 * self.base_round_trip + 0.02) - self.base_round_trip) / 8
         self.loss = step.blend_loss(self.loss)
         return step
+
+    @property
+    def loop(self) -> float:
+        """How long a change of pace takes to show in a report."""
+        return self.base_round_trip + 1.5 * REPORT_SECONDS
+
+    def move_floor(self, seconds: float) -> None:
+        self.floor += seconds
+        self.base_round_trip = max(self.base_round_trip + seconds, 1e-4)
 
     def forget(self) -> None:
         """Let no span reach back past this point."""

@@ -98,7 +98,7 @@ def _heavy(
 ) -> tuple[Lane, bool]:
     """The heavy lane, and whether it has shed parity. Parity gives way to data only for a failed path."""
     spares = _spares(failed, protect + 1 - len(core), demand.light + demand.heavy, previous)
-    usable = [view for view in failed if view.verdict in _USABLE]
+    usable = [view for view in failed if view.verdict in _USABLE or view.verdict is Verdict.LATE]
 
     def lane(parity: int) -> Lane:
         return heavy_lane(
