@@ -156,6 +156,17 @@ def test_a_host_that_keeps_pausing_still_sees_a_failure_and_blames_no_other_path
     assert [path.failures for path in pair.site.status.paths] == [0, 1, 0]
 
 
+def test_a_host_that_runs_only_for_moments_still_sees_a_failure():
+    pair = Pair([Link(), Link()], protect=1)
+    call(pair.site)
+    pair.run(0.5)
+    pair.links[1].down.cut = True
+    for _ in range(25):
+        pair.site.freeze(0.06)
+        pair.run(0.0608)
+    assert [path.failures for path in pair.site.status.paths] == [0, 1]
+
+
 def test_a_call_without_parity_leaves_a_cut_path_at_once():
     pair = three_links(protect=0, settle=2)
     stream = call(pair.site)

@@ -25,6 +25,7 @@ _DETECTION_SECONDS = 0.18  # from silent to down
 _DORMANT_DETECTION_SECONDS = 3.5  # an idle radio takes a while to wake
 _INIT_SECONDS = 3.5  # three of the site's slowest knocks may be lost
 _MAX_HOLD_SECONDS = _DETECTION_SECONDS / 2  # so that a path is silent before it is down
+_TURN_SECONDS = 0.02  # of silence for each turn between pauses, in which we did read and ask
 _STABLE_SECONDS = 1.0  # a path that fails sooner than this after coming up is flapping
 _HOLD_DOWN_SECONDS = (0.0, 0.0, 0.5, 1.0, 2.0)  # by flaps in a row
 
@@ -62,11 +63,12 @@ class Liveness:
     def resume(self, ledger: Ledger, paused: float, now: float) -> None:
         """Our process was paused for up to that long, so nothing was asked or read.
 
-        The clock of silence starts again. Further pauses only stop it, or a host that keeps pausing would
+        The clock of silence starts again. Further pauses only slow it, or a host that keeps pausing would
         never see a path fail.
         """
         is_same_silence = self._resumed_at > ledger.first_unanswered_at
-        self._resumed_at = min(self._resumed_at + paused, now) if is_same_silence else now
+        shifted = self._resumed_at + max(paused - _TURN_SECONDS, 0.0)
+        self._resumed_at = min(shifted, now) if is_same_silence else now
 
     def check(self, path: Observed, now: float) -> None:
         self.overdue_at, silent_at, down_at = self._deadlines(path, now)
