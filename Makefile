@@ -54,7 +54,7 @@ soak: $(VENV)/has-extra-test $(if $(filter python,$(SMATED_ENGINE)),,engine) ipr
 	$(BIN)/python -m tests.soak.real $(ARGS)
 
 deb: $(VENV)/has-extra-deb build/engine/built
-	@$(INSTALL) python3
+	@$(INSTALL) binutils python3
 	packaging/build-deb "$(ARCH)" build/engine/smated_native-*.whl dist
 
 deb-arm64: $(VENV)/has-extra-deb
