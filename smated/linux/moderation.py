@@ -11,7 +11,8 @@ CORE_SHARE = 0.15  # beyond this, turns are spaced out
 MAX_PERIOD_SECONDS = 0.003  # from the start of one turn to the next: as long as a round stays open
 DUE_PERIOD_SECONDS = 0.0016  # past a deadline, less than the burst that a path's pace allows
 GOOD_BATCH = 64  # packets; the nearer a turn comes to this, the less there is to gain by resting
-BURST_SECONDS = 0.02  # the share is an average over this long
+BURST_SECONDS = 1.0  # the share saved up over this long lets a fetch through its slow start undelayed
+DEBT_SECONDS = 0.02  # resting ends this soon after a load does
 MIN_REST_SECONDS = 0.0001  # the kernel's timer slack is half of this
 
 
@@ -24,7 +25,7 @@ class Moderator:
         """Call at the end of a turn that began at `started`, unless work is waiting."""
         used, now = time.thread_time(), time.monotonic()
         paid_at = max(self._paid_at, now - BURST_SECONDS) + (used - self._used) / CORE_SHARE
-        self._used, self._paid_at = used, min(paid_at, now + BURST_SECONDS)
+        self._used, self._paid_at = used, min(paid_at, now + DEBT_SECONDS)
         period = MAX_PERIOD_SECONDS * (1 - packets / GOOD_BATCH)
         seconds = min(paid_at, started + period, max(deadline, started + DUE_PERIOD_SECONDS)) - now
         if seconds > MIN_REST_SECONDS:

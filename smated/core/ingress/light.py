@@ -29,6 +29,7 @@ class LightService:
         self._queue, self._pinned, self._striped = queue, pinned, striped
         self._budgets = [0.0, 0.0]  # for small bins and large
         self._served_at = -math.inf
+        self.codes_tcp = False  # not while it gathers speed, which a longer round trip would slow
 
     def serve(self, lane: Lane, total_rate: float, may_stray: bool, now: float) -> None:
         """What finds no room or budget here joins the heavy bins."""
@@ -41,7 +42,7 @@ class LightService:
             budgets[0] = self._pin(bins[:small], lane, CROWDED_SECONDS, budgets[0], may_stray, now)
         if large := bins[small:]:
             may_code = may_stray and lane.parity > 0 and lane.width > 1 and budgets[1] > 0
-            coded = deque([bin for bin in large if _is_steady_and_large(bin, now)] if may_code else ())
+            coded = deque([bin for bin in large if self._is_video(bin, now)] if may_code else ())
             budgets[1] -= sum([bin.size for bin in coded]) * (1 + lane.parity / lane.width)
             if pinned := [bin for bin in large if bin not in coded]:
                 budgets[1] = self._pin(pinned, lane, 0.0, budgets[1], may_stray, now)
@@ -61,9 +62,8 @@ class LightService:
             room = {path: path.light_room(debt) for path in lane.carriers}
             for bin in bins:
                 if budget > 0:
-                    budget -= self._pinned.take_light(bin, lane, room, budget, may_stray, now) * (
-                        1 + lane.parity
-                    )
+                    taken = self._pinned.take_light(bin, lane, room, budget, may_stray, now)
+                    budget -= taken * (1 + lane.parity)
             self._pinned.send(lane, now)
         return budget
 
@@ -82,6 +82,9 @@ class LightService:
         for guard in lane.guards:
             guard.refill(0.0, now)
         return size
+
+    def _is_video(self, bin: Bin, now: float) -> bool:
+        return _is_steady_and_large(bin, now) and (self.codes_tcp or not bin.is_tcp)
 
     def _refill(self, total_rate: float, now: float) -> list[float]:
         queue, elapsed, self._served_at = self._queue, now - self._served_at, now

@@ -12,11 +12,13 @@ _SAMPLE_SECONDS = 0.05  # of unbroken backlog
 _BACKLOG_SECONDS = 0.01  # less is the grain of timers and frames
 _OVERFLOW_SECONDS = 0.3
 _CALL_RATE = 256e3 / 8
+_GROWING = 1.15  # from one period to the next; CUBIC adds at least 5% a round trip until its first loss
 
 
 class LoadMeter:
     def __init__(self) -> None:
         self.light_bytes = self.heavy_bytes = 0  # of frames, in this period
+        self.has_tcp = False
         self.wire_bytes = 0  # that they and their parity took on the paths
         self.cost = 0.0  # of late, in wire bytes for each byte of a frame
         self._period_start = -math.inf
@@ -66,7 +68,7 @@ class LoadMeter:
         return Demand(
             max(last.light, self.light_bytes / period),
             max(last.heavy, self.heavy_bytes / period),
-            last.heavy > 0 or last.light > _CALL_RATE,
+            last.sustained,
             max(last.backlog, current.backlog),
             last.overloaded or current.overloaded,
             (current if current.overloaded else last).inelastic,
@@ -75,7 +77,12 @@ class LoadMeter:
 
     def _end_period(self, elapsed: float, period: float) -> None:
         ended = self._current if elapsed < 3 * period else Demand()
-        self._last = ended._replace(light=self.light_bytes / elapsed, heavy=self.heavy_bytes / elapsed)
+        light, heavy = self.light_bytes / elapsed, self.heavy_bytes / elapsed
+        growing = self.has_tcp and light + heavy > _GROWING * (self._last.light + self._last.heavy)
+        self._last = ended._replace(
+            light=light, heavy=heavy, sustained=light + heavy > _CALL_RATE and not growing
+        )
+        self.has_tcp = False
         self._current = Demand(inelastic=ended.inelastic)
         if carried := self.light_bytes + self.heavy_bytes:
             self._carried, self._spent = self._carried / 2 + carried, self._spent / 2 + self.wire_bytes

@@ -59,9 +59,9 @@ class Scheduler:
         # A sender's window outlasts the round trip that it was grown for, as when a far path drops out.
         self._round_trip = max(plan.heavy.round_trip, self._round_trip * math.exp(-elapsed / _WINDOW_SECONDS))
         self._codel.tune(self._round_trip, plan.heavy.next_delay)
-        self._striped.sparse = (
-            demand.light + demand.heavy
-        ) * OPEN_SECONDS < plan.light.width * plan.light.body
+        while_open = (demand.light + demand.heavy) * OPEN_SECONDS
+        self._striped.sparse = while_open < plan.light.width * plan.light.body
+        self._light.codes_tcp = demand.sustained
         self.resender.review(plan, now)
 
     def serve(self, reserve: int, most: int, now: float) -> int:
@@ -72,6 +72,8 @@ class Scheduler:
         if self.resender.waiting:
             self.resender.serve(plan, now)
         unserved = before = queue.size + queue.dropped_bytes
+        if bins := queue.heavy or queue.light:
+            meter.has_tcp |= bins[0].is_tcp
         if queue.light:
             self._light.serve(plan.light, self._total_rate, not self._pins_all, now)
             unserved = queue.size + queue.dropped_bytes

@@ -44,7 +44,7 @@ class Demand(NamedTuple):
 
     light: float = 0.0
     heavy: float = 0.0
-    sustained: bool = False  # it is more than a call, and did not begin just now
+    sustained: bool = False  # it is more than a call, and no TCP flow that is still gathering speed
     backlog: int = 0  # the most bytes that waited
     overloaded: bool = False  # the backlog does not drain
     inelastic: bool = False  # and it is not TCP's, so it will cost packets

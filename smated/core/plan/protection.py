@@ -105,10 +105,12 @@ def _heavy(
             core, usable, spares[: max(parity + 1 - len(core), 0)], parity, demand, previous.heavy
         )
 
-    if wanted.protect == "auto" and not (demand.sustained or demand.overloaded):
-        return lane(0), False  # TCP leaves slow start at the first added delay, such as a guard's
-    full = lane(min(protect, len(core) + len(spares) - 1))
     automatic = wanted.protect == "auto"
+    if (
+        automatic and not demand.sustained
+    ):  # TCP leaves slow start at the first added delay, such as a guard's
+        return lane(0), demand.heavy > 0 and len(core) > 1
+    full = lane(min(protect, len(core) + len(spares) - 1))
     if not (demand.overloaded or previous.shedding):
         return full, False
     least = 0 if automatic else max(protect - _failures(core, failed, full, demand.inelastic), 0)
