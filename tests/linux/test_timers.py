@@ -192,7 +192,8 @@ def test_the_loop_rests_only_between_short_turns_that_follow_closely(
     clock, work, idle, packets, due_in, longest
 ):
     moderator = moderation.Moderator()
-    for _ in range(200):
+    for turn in range(3000):
+        assert turn > 500 or work > 0.001 or not clock.slept  # a burst is let through
         started = clock.now
         clock.now, clock.used = clock.now + work, clock.used + work
         moderator.rest(started, packets, clock.now + due_in)
