@@ -55,6 +55,11 @@ class PathSettings:
     # Stands for the path's two ends. A reload that changes it replaces the path, new before old.
     ends: str = ""
 
+    @property
+    def is_standby(self) -> bool:
+        """Whether it is used only when the others will not do."""
+        return self.role == "backup" or (self.metered and self.role == "working")
+
 
 @dataclass(frozen=True)
 class Settings:

@@ -38,3 +38,13 @@ def test_a_call_beside_it_keeps_the_quickest_path():
     voice = call(pair.site)
     pair.run(2)
     assert voice.stop().delay_ms(0.95) < 15
+
+
+def test_rounds_that_are_cut_to_fit_never_pass_the_mtu():
+    pair, sizes = Pair([Link(), Link(), Link()], protect=1), set()
+    for link in pair.links:
+        link.up.tap = lambda datagram: sizes.add(len(datagram) + 28)
+    stream = Stream(pair.site, pps=50, flows=1, sizes=range(2730, 2780))
+    pair.run(3)
+    assert stream.stop().faults == {}
+    assert max(sizes) == 1500

@@ -10,7 +10,7 @@ from smated.core.settings import PathSettings, Policy, TrafficClass
 from smated.core.wire.control import Chunk, Control
 from smated.core.wire.description import Description
 from smated.core.wire.header import FIRST_NUMBER, LAST, PIECE, Kind
-from tests.core.sim import Link, Pair, call
+from tests.core.sim import Link, Pair, Stream, call
 from tests.core.sim.frames import frame
 
 UNUSED_BIN = 100 << 12
@@ -90,3 +90,21 @@ def test_the_beginnings_of_frames_that_never_end_are_let_go():
     holding = pair.hub.core._egress.memory
     pair.run(6)
     assert holding - pair.hub.core._egress.memory == 50 * 1000
+
+
+@pytest.mark.parametrize("frozen", [("shards",), ("shards", "size"), ("arrived",), ("lag", "held")], ids=str)
+def test_reports_whose_fields_stand_still_do_no_harm(frozen):
+    pair = Pair([Link(), Link()], protect=0)
+    stream, path = Stream(pair.site, pps=1000, flows=1, sizes=(600,)), pair.site.core._paths.listed[0]
+    honest, first = path.take_report, {}
+
+    def take_report(report, now):
+        honest(
+            report._replace(**{name: first.setdefault(name, getattr(report, name)) for name in frozen}), now
+        )
+
+    path.take_report = take_report
+    pair.run(1.5)
+    before = stream.received
+    pair.run(1)
+    assert stream.received - before > 900

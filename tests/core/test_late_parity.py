@@ -2,7 +2,7 @@
 
 import pytest
 
-from tests.core.sim import Link, Pair, Stream
+from tests.core.sim import Link, Pair, Stream, call
 from tests.core.sim.frames import frame
 
 
@@ -48,3 +48,13 @@ def test_the_sender_is_paused_between_its_data_and_their_parity():
     pair.site.freeze(0.6)
     pair.run(1)
     assert pair.hub.strays == frames
+
+
+def test_parity_on_a_metered_path_that_was_idle_is_waited_for():
+    pair = Pair([Link(delay_ms=10), Link(delay_ms=60)], protect=1, paths={1: {"metered": True}}, settle=4)
+    pair.links[0].set(loss=1)
+    voice = call(pair.site)
+    pair.run(0.005)
+    pair.links[0].set(loss=0)
+    pair.run(0.5)
+    assert voice.stop().faults == {}

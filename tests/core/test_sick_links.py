@@ -103,3 +103,23 @@ def test_the_site_is_told_to_try_a_fresh_port_whichever_direction_collapses(send
     pair.links[1].set(police_mbit=0.25, police_kb=10)
     pair.run(8)
     assert {event for event in pair.site.events if isinstance(event, PathCollapsed)} == {PathCollapsed(1)}
+
+
+def test_a_wide_backup_makes_no_working_path_narrow():
+    backup = {"role": "backup", "metered": True, "upload": 100e6}
+    pair = Pair([Link(), Link()], protect=0, paths={0: {"upload": 4e6}, 1: backup}, settle=6)
+    call(pair.site)
+    pair.run(2)
+    assert (pair.site.path(0).verdict, pair.site.path(1).shards_sent["data"]) == ("sound", 0)
+
+
+def test_a_metered_path_that_protection_needs_is_tested_until_it_recovers():
+    pair = Pair([Link(5, 10), Link(5, 20, buffer_ms=500)], protect=1, paths={1: {"metered": True}})
+    Stream(pair.site, pps=100, flows=1, sizes=(1250,))
+    pair.run(2)
+    pair.links[1].set(mbit=0.1)
+    pair.run(5)
+    assert in_force(pair) == 0
+    pair.links[1].set(mbit=5)
+    pair.run(12)
+    assert in_force(pair) == 1

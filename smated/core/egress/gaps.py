@@ -53,10 +53,10 @@ def horizons(paths: Sequence[Path], resumed_at: float, now: float) -> Horizons:
         return (newest.stamp + int(seconds * STAMPS_PER_SECOND)) & MASK
 
     own = {path: passed(path, _MARGIN_SECONDS, now) for path in heard}
-    # An idle path may just have been given parity, unless it is late or has to be paid for.
+    # An idle path may just have been given parity, unless it is late.
     quickest = min(heard, key=partial(_lag, newest))
     punctual = [path for path in heard if _lag(newest, path) - _lag(newest, quickest) < LATE_SECONDS]
-    awaited = in_use + [path for path in punctual if _was_up(path, now) and not path.settings.metered]
+    awaited = in_use + [path for path in punctual if _was_up(path, now)]
     spread = min((passed(path, _STALL_SECONDS, newest.heard_at) for path in awaited), default=0.0)
     round_trip = max((path.ledger.round_trip for path in in_use if path.is_up), default=0.0)
     resendable = min((own[path] for path in awaited), default=0.0)

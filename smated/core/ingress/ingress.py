@@ -117,7 +117,8 @@ class Ingress:
         self._in_use = [path for path in paths if any(path in each.plan.views for each in self._schedulers)]
         doubted = {path for each in self._schedulers for path in each.unproven}
         load = sum(each.demand.light + each.demand.heavy for each in self._schedulers)
-        self._padding.review(paths, doubted, load, now)
+        wanted = {path for each in self._schedulers for path in each.plan.reserves}
+        self._padding.review(paths, doubted, wanted, load, now)
         self._limit_frames()
         self._set_review_timer(now)
         if self._handover and now >= self._handover.until:

@@ -113,7 +113,7 @@ def _even_cut(bins: deque[Bin], width: int, most: int, body: int) -> tuple[int, 
             return None
     width = max(min(width, size // MIN_PIECE_BYTES), 1)
     rounds = max(math.ceil(size / (width * (body - PIECE_BYTES))), 1)
-    return width, rounds, math.ceil(size / (rounds * width)) + PIECE_BYTES + 1
+    return width, rounds, min(math.ceil(size / (rounds * width)) + PIECE_BYTES + 1, body)
 
 
 def _ready(slots: dict[Path, int], protect: int) -> list[Path]:

@@ -42,7 +42,7 @@ class LossWatch:
     @property
     def incurable(self) -> float:
         """The loss that slowing down does not cure, as far as is known now."""
-        return self.trial.loss if self.trial and self.trial.cuts > 1 else self.background
+        return min(self.trial.loss, MAX_LOSS) if self.trial and self.trial.cuts > 1 else self.background
 
     def look(self, step: Span, loaded: bool, below_capacity: bool, estimate: float, now: float) -> None:
         """Start a trial if there is excess loss, and otherwise learn the background."""

@@ -39,15 +39,21 @@ class PaddingTests:
         self._last: dict[Path, _Test] = {}
         self.running: list[Path] = []
 
-    def review(self, paths: Sequence[Path], unproven: Collection[Path], load: float, now: float) -> None:
+    def review(
+        self,
+        paths: Sequence[Path],
+        unproven: Collection[Path],
+        wanted: Collection[Path],
+        load: float,
+        now: float,
+    ) -> None:
+        """A failed standby path is tested only if it is `wanted`."""
         self.running = [path for path in self.running if path in paths and self._goes_on(path, now)]
         for path in paths:
             if path.is_answering and path.rate.train_at is None:
                 path.rate.train_at = now
                 self._send(path, MIN_MTU, _TRAIN_SHARDS, now)
-            if path.is_rerouted and path not in self.running:  # what its last test showed is void
-                path.is_rerouted, self._last[path] = False, _Test(-math.inf, -math.inf, True)
-            failed = path.judge.verdict in _TO_BE_PROVED and not path.is_dormant(now)
+            failed = path.judge.verdict in _TO_BE_PROVED and (path in wanted or not path.settings.is_standby)
             if path not in self.running and (failed or path in unproven):
                 self._start_if_rested(path, failed, load, now)
 

@@ -51,7 +51,6 @@ class Path:
         self.route: Route | None = None
         self.overhead = 0
         self.is_stream = False
-        self.is_rerouted = False  # since its rate was last tested
         self.tally = Tally()
         self.rate = RateEstimator()
         self.mtu = MtuSearch()
@@ -84,7 +83,6 @@ class Path:
 
     def follow(self, route: Route) -> None:
         if self.route and route != self.route:  # which may have another delay, and another rate
-            self.is_rerouted = True
             self.rate.interrupt()
         if route.is_stream != self.is_stream:  # a stream takes any size
             self.mtu = MtuSearch()

@@ -138,6 +138,7 @@ class RateEstimator:
                 self._follow_trial(self.loss.trial, now)
             elif span.seconds >= _SAMPLE_SECONDS / 2:
                 self._speed_up(step, span, tolerance)
+        self.estimate = max(self.estimate, MIN_RATE)
         if loaded and drain.is_due(self.estimate, now):
             if not drain.foreign:
                 self.estimate = min(self.estimate, max(self._holding_pace(span), _DRAIN_PACE * self.capacity))

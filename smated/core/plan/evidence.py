@@ -20,7 +20,10 @@ def judge_paths(
     up = [path for path in paths if path.is_up]
     delays = _delays(up)
     rates = {path: path.rate.capacity for path in up}
+    # No path fails beside a standby one, which would then take its traffic for good.
+    regular = {path: rate for path, rate in rates.items() if not path.settings.is_standby}
     shares = _bound_shares(rates, max(protect, 1))
+    shares |= dict.fromkeys(regular, 1.0) | _bound_shares(regular, max(protect, 1))
     quickest = min(delays.values(), default=0.0)
     views = []
     for path in paths:
@@ -31,7 +34,7 @@ def judge_paths(
             flapping=now < path.liveness.held_until,
             rate=rate.capacity,
             proven=rate.proven,
-            widest_other=max([each for other, each in rates.items() if other is not path], default=0.0),
+            widest_other=max([each for other, each in regular.items() if other is not path], default=0.0),
             bound_share=shares.get(path, 1.0),
             loss=rate.loss.incurable + path.stalled_share,
             lateness=delay - quickest,

@@ -22,7 +22,7 @@ def plan_class(
     views.sort(key=lambda view: (view.settings.metered, view.delay))
     least = 1 if wanted.protect == "auto" else wanted.protect
     reserves = _call_up(views, least, demand.overflowing, previous.reserves, now)
-    members = [view for view in views if not _is_standby(view) or view.path in reserves]
+    members = [view for view in views if not view.settings.is_standby or view.path in reserves]
     fit = [view for view in members if view.verdict in FIT]
     core = next((tier for each in _TIERS if (tier := [v for v in members if v.verdict in each])), [])
     protect = (
@@ -57,17 +57,13 @@ def parity_for(losses: Sequence[float]) -> int:
     return next((t for t in range(1, most) if worst * sum(exactly[t:]) < RESIDUAL_LOSS), most)
 
 
-def _is_standby(view: PathView) -> bool:
-    return view.settings.role == "backup" or (view.settings.metered and view.settings.role == "working")
-
-
 def _call_up(
     views: list[PathView], protect: int, overflowing: bool, before: Mapping[Path, float], now: float
 ) -> dict[Path, float]:
     """The standby paths to use: while too few others are fit, and metered working ones for overflow too."""
     reserves = {path: until for path, until in before.items() if now < until}
-    fit = [view for view in views if view.verdict in FIT and not _is_standby(view)]
-    standby = [view for view in views if _is_standby(view) and view.verdict is not Verdict.DOWN]
+    fit = [view for view in views if view.verdict in FIT and not view.settings.is_standby]
+    standby = [view for view in views if view.settings.is_standby and view.verdict is not Verdict.DOWN]
     standby.sort(key=lambda v: (v.verdict not in FIT, v.settings.role == "backup", v.path not in reserves))
     for view in standby:
         short = len(fit) <= protect or all(each.settings.role == "protection" for each in fit)
