@@ -9,7 +9,7 @@ import selectors
 import socket
 import struct
 import time
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 from dataclasses import dataclass
 from functools import cache, partial
 from pathlib import Path
@@ -26,7 +26,7 @@ from smated.lab.many_sites import ManySites, inner
 
 PATHS = 2
 PING_BYTES = 200
-SETTLE_SECONDS, MEASURE_SECONDS = 8, 10
+SETTLE_SECONDS, MEASURE_SECONDS = 12, 10
 
 
 @dataclass(frozen=True)
@@ -81,7 +81,11 @@ class Crowd:
                 self._poll(core)
 
     def _receive(self, core: Tunnel, flow: Flow) -> None:
-        core.receive([flow.udp.recv(2048)], flow, time.monotonic())
+        datagrams = []
+        with suppress(BlockingIOError):
+            while True:
+                datagrams.append(flow.udp.recv(2048))
+        core.receive(datagrams, flow, time.monotonic())
         self._deadlines[core] = 0.0
 
     def _poll(self, core: Tunnel) -> None:
@@ -99,6 +103,7 @@ class Crowd:
     def _dial(self, core: Tunnel, path: PathAdded) -> None:
         flow = Flow(self._cleanup.enter_context(self._network.site.socket()))
         flow.udp.setsockopt(socket.SOL_SOCKET, socket.SO_BINDTODEVICE, path.settings.name.encode())
+        flow.udp.setblocking(False)
         flow.udp.connect((HUB_ADDRESS, PORT))
         self._selector.register(flow.udp, selectors.EVENT_READ, (core, flow))
         core.attach(path.path_id, flow, time.monotonic())
@@ -133,7 +138,7 @@ def _measure_one(case: Case) -> Figures:
         for name, pings in LOADS.items():
             if case.active or not pings:
                 figures[name] = 100 * per_second(read, partial(crowd.run, MEASURE_SECONDS, pings))["cpu"]
-        crowd.run(1, 0)
+        crowd.run(2, 0)
         return figures | {"lost": crowd.sent - crowd.answered, "MiB": sites.hub.memory("VmHWM") / (1 << 20)}
 
 
