@@ -23,7 +23,7 @@ def is_under(item, prefixes):
     return item.path.relative_to(TESTS).as_posix().startswith(prefixes)
 
 
-@pytest.hookimpl(optionalhook=True)
+@pytest.hookimpl(optionalhook=True, tryfirst=True)
 def pytest_xdist_auto_num_workers():
     """One more than there are cores, since tests of real daemons mostly wait."""
     return min(len(os.sched_getaffinity(0)) + 1, 8)
