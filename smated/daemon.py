@@ -16,7 +16,7 @@ from smated.core.output import Event, PathAdded, PathChanged, PathCollapsed, Pat
 from smated.errors import UserError
 from smated.linux import systemd
 from smated.linux.hub import Hub
-from smated.linux.memory import gather_heap
+from smated.linux.memory import gather_heap, keep_freed_memory
 from smated.linux.router import End, Router
 from smated.linux.site import Site
 from smated.linux.tunnels import Tunnels
@@ -73,6 +73,7 @@ class Daemon:
         await router.start(end)
         gc.freeze()  # what exists by now lasts, and need never be scanned
         gather_heap()
+        keep_freed_memory()
         jobs = [router.follow(end), _feed_watchdog(), self._serve_reloads()]
         if self._site:
             jobs.append(self._site.tend())

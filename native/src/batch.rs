@@ -88,6 +88,16 @@ impl<'py> FromPyObject<'_, 'py> for Items<'py> {
     }
 }
 
+impl<'py> Items<'py> {
+    /// Some of these, as a batch. If they are all of one, that is not copied.
+    pub fn part(&self, py: Python<'py>, items: &[Bytes]) -> PyResult<Bound<'py, Batch>> {
+        match self {
+            Self::Borrowed(batch) if batch.0.len() == items.len() => Ok(batch.into_pyobject(py)?.to_owned()),
+            _ => Bound::new(py, Batch(items.to_vec())),
+        }
+    }
+}
+
 impl Deref for Items<'_> {
     type Target = [Bytes];
 
@@ -132,8 +142,8 @@ impl Packer {
 }
 
 /// Copies what is left of a run, or a shard that is kept for repair would hold on to any junk beside it.
-pub fn detach(shards: &mut [Bytes]) {
-    shards.iter_mut().for_each(|shard| *shard = Bytes::copy_from_slice(shard));
+pub fn detach<'a>(shards: impl IntoIterator<Item = &'a Bytes>) -> Vec<Bytes> {
+    shards.into_iter().map(|shard| Bytes::copy_from_slice(shard)).collect()
 }
 
 pub fn total(items: &[Bytes]) -> usize {
@@ -146,9 +156,12 @@ pub fn size_of(batch: Items<'_>) -> usize {
 }
 
 #[pyfunction]
-pub fn runs<'py>(py: Python<'py>, datagrams: Items<'py>) -> Vec<(Bound<'py, PyBytes>, Batch)> {
+pub fn runs<'py>(
+    py: Python<'py>,
+    datagrams: Items<'py>,
+) -> PyResult<Vec<(Bound<'py, PyBytes>, Bound<'py, Batch>)>> {
     datagrams
         .chunk_by(|one, next| prefix_of(one) == prefix_of(next))
-        .map(|run| (PyBytes::new(py, prefix_of(&run[0])), Batch(run.to_vec())))
+        .map(|run| Ok((PyBytes::new(py, prefix_of(&run[0])), datagrams.part(py, run)?)))
         .collect()
 }

@@ -36,7 +36,7 @@ impl Cipher {
         shards.finish()
     }
 
-    fn open(&self, shards: Items<'_>) -> (Batch, Batch, usize) {
+    fn open<'py>(&self, py: Python<'py>, shards: Items<'py>) -> PyResult<(Bound<'py, Batch>, Batch, usize)> {
         let (mut authentic, mut too_short) = (Vec::with_capacity(shards.len()), 0);
         let mut bodies = Packer::with_capacity(total(&shards));
         for shard in shards.iter() {
@@ -51,14 +51,13 @@ impl Cipher {
             if self.0.open_in_place(nonce, Aad::empty(), bodies.current()).is_ok() {
                 bodies.data.truncate(start + sealed.len() - TAG_BYTES);
                 bodies.end_item();
-                authentic.push(shard.clone());
+                authentic.push(shard);
             } else {
                 bodies.data.truncate(start);
             }
         }
-        if authentic.len() < shards.len() {
-            detach(&mut authentic);
-        }
-        (Batch(authentic), bodies.finish(), too_short)
+        let all = authentic.len() == shards.len();
+        let authentic = if all { shards.part(py, &shards) } else { Bound::new(py, Batch(detach(authentic))) };
+        Ok((authentic?, bodies.finish(), too_short))
     }
 }

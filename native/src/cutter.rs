@@ -33,6 +33,11 @@ impl Cutter {
     }
 
     fn pour(&mut self, queue: &mut FrameQueue, label: u32, most_bytes: f64, most_bodies: usize) -> Taken {
+        if self.bodies.data.is_empty() {
+            let waiting: usize = queue.frames.iter().take(most_bodies).map(|(_, frame)| frame.len()).sum();
+            let bodies = (waiting - queue.offset.min(waiting)) / (self.size - PIECE_BYTES) + 2;
+            self.bodies.data.reserve(bodies.min(most_bodies) * self.size);
+        }
         let mut taken = (0, 0);
         while let Some(left) =
             left_of(queue).filter(|_| (taken.0 as f64) < most_bytes && self.count() < most_bodies)
@@ -41,9 +46,6 @@ impl Cutter {
                 self.cut(queue, label, left, &mut taken);
                 continue;
             }
-            self.bodies
-                .data
-                .reserve((most_bodies - self.count()).min(left / (self.size - PIECE_BYTES) + 2) * self.size);
             if self.room() < self.size {
                 match self.room() {
                     room if room > PIECE_BYTES => self.cut(queue, label, room - PIECE_BYTES, &mut taken),

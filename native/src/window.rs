@@ -38,7 +38,7 @@ impl Window {
             batch.retain(|_| fresh.next() == Some(&true));
         }
         if shards.0.len() < fresh.len() {
-            detach(&mut shards.0);
+            shards.0 = detach(&shards.0);
         }
         let latest = shards.0.iter().max_by_key(|shard| ahead(counter_of(shard), before));
         (latest.map_or(0, |shard| stamp_of(shard)), gaps)
