@@ -35,7 +35,7 @@ lint-engine:
 check: lint
 	$(BIN)/pytest -n auto -m 'not (root or docker or slow)' $(ARGS)
 
-# Without root the tests that need TEST_PACKAGES skip, so nobody is asked for a password.
+# Without root the tests that need TEST_PACKAGES skip.
 test: lint engine lint-engine
 	@[ "$$(id -u)" != 0 ] || $(INSTALL) $(TEST_PACKAGES)
 	$(BIN)/pytest -n auto $(ARGS)

@@ -1,6 +1,6 @@
 """Finds out whose a path's queue is.
 
-A queue that will not go is put to a test, the *drain*: we all but stop for as long as it would take to empty.
+A queue that will not go is put to a test, the *drain*: we send little for as long as it would take to empty.
 What two drains leave is not ours. If it stays put when we resume, it is a longer route, and becomes the
 floor. If it does not, a *rival* that ignores delay is filling the buffer.
 """
