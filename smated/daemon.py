@@ -12,6 +12,7 @@ from typing import Any
 from smated import __version__
 from smated.config import load
 from smated.config.model import Config
+from smated.core.engine import CHOICE
 from smated.core.output import Event, PathAdded, PathChanged, PathCollapsed, PathRemoved, RouteAnswered
 from smated.errors import UserError
 from smated.linux import systemd
@@ -81,6 +82,7 @@ class Daemon:
             cleanup.callback(self._spawn(job).cancel)
         role = f"hub on {', '.join(map(str, config.listen))}" if config.listen else "site"
         log.info("smated %s runs %s as a %s", __version__, _describe(config), role)
+        log.info("%s", CHOICE.note or f"the engine is {CHOICE.name}")
         _log_warnings(config)
         systemd.notify("READY=1")
 

@@ -4,6 +4,7 @@ use std::io::{Error, ErrorKind};
 use std::os::fd::RawFd;
 
 use bytes::Bytes;
+use pyo3::exceptions::PyOSError;
 use pyo3::prelude::*;
 
 use crate::batch::{Batch, Items};
@@ -18,7 +19,7 @@ pub fn read_frames(descriptor: RawFd, most: usize, most_bytes: usize) -> PyResul
         match read(descriptor, &mut buffer) {
             Ok(()) => size += buffer.len(),
             Err(error) if error.kind() == ErrorKind::WouldBlock || !frames.is_empty() => break,
-            Err(error) => return Err(error.into()),
+            Err(error) => return Err(PyOSError::new_err((error.raw_os_error(), error.to_string()))),
         }
         // The queue counts a frame's bytes, so only one that nearly fills the buffer may keep it.
         let keeps = buffer.len() > MAX_READ_BYTES / 8 * 7;

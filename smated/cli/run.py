@@ -11,8 +11,6 @@ from pathlib import Path
 from smated.cli.log import LogFormatter
 from smated.config import load
 
-log = logging.getLogger(__name__)
-
 # Packets make many objects but no cycles, so they should never start a collection. The few cycles that
 # asyncio makes must not pile up in the older generations.
 COLLECTOR_THRESHOLDS = (20_000, 1, 1)
@@ -35,10 +33,8 @@ def run(arguments: argparse.Namespace) -> int:
     # Imported late: numpy reads its thread count as it loads, and a wrong file is reported sooner.
     import uvloop
 
-    from smated.core.engine import CHOICE
     from smated.daemon import Daemon
 
-    log.info("%s", CHOICE.note or f"the engine is {CHOICE.name}")
     uvloop.run(Daemon(config).run())
     return 0
 

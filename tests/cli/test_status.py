@@ -7,6 +7,8 @@ import signal
 import subprocess
 import sys
 from contextlib import suppress
+from pathlib import Path
+from tempfile import TemporaryDirectory
 
 import pytest
 
@@ -26,12 +28,12 @@ def daemons():
 
 
 @pytest.fixture
-def places(tmp_path, monkeypatch):
-    """Stand-ins for /run/smated and /etc/smated, both empty."""
-    for name in ("RUNTIME_DIRECTORY", "UNIT_DIRECTORY"):
-        (tmp_path / name).mkdir()
-        monkeypatch.setattr(control, name, tmp_path / name)
-    return control.RUNTIME_DIRECTORY, control.UNIT_DIRECTORY
+def places(monkeypatch):
+    """Stand-ins for /run/smated and /etc/smated, both empty. pytest's own paths are too long for sockets."""
+    with TemporaryDirectory() as runtime, TemporaryDirectory() as units:
+        monkeypatch.setattr(control, "RUNTIME_DIRECTORY", Path(runtime))
+        monkeypatch.setattr(control, "UNIT_DIRECTORY", Path(units))
+        yield control.RUNTIME_DIRECTORY, control.UNIT_DIRECTORY
 
 
 def test_a_table_with_no_heavy_import(daemons, smated):

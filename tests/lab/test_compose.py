@@ -136,8 +136,9 @@ def test_every_query_of_the_dashboard_finds_data(lab):
     panels = json.loads((CHECKOUT / "config/grafana/smated.json").read_text())["panels"]
     panels += [inner for row in panels for inner in row.get("panels", [])]
     assert all(panel.get("targets") for panel in panels if panel["type"] != "row")
+    variables = {"instance": ".*", "site": ".*", "__range": "15m", "__rate_interval": "20s"}
     for target in (target for panel in panels for target in panel.get("targets", [])):
-        expression = Template(target["expr"]).substitute(instance=".*", __range="15m", __rate_interval="20s")
+        expression = Template(target["expr"]).substitute(variables)
         lab.wait_for(f"({expression}) > -Inf")  # which NaN is not
 
 
