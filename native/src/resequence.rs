@@ -14,7 +14,7 @@ use crate::wire::*;
 const MAX_HELD_BYTES: usize = 24 << 20;
 const PIECE_COST_BYTES: usize = 250;
 const BIN_COST_BYTES: usize = 400;
-const CHECK_SECONDS: f64 = 0.002;
+const CHECK_SECONDS: f64 = 0.006;
 const SWEEP_SECONDS: f64 = 3.0;
 const BUCKETS: [f64; 10] = [0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1.0];
 

@@ -10,10 +10,12 @@ EARLIEST_SHARE = 0.75  # of its interval, after which periodic work may be done
 class Timer:
     """Its work is done in any turn from `earliest` on. Only `latest` is worth waking for."""
 
-    __slots__ = ("earliest", "latest")
+    __slots__ = ("_whole", "earliest", "latest")
 
-    def __init__(self) -> None:
+    def __init__(self, whole: "Timer | None" = None) -> None:
+        """Whatever brings this timer forward does the same to `whole`."""
         self.earliest = self.latest = NEVER
+        self._whole = whole
 
     def clear(self) -> None:
         self.earliest = self.latest = NEVER
@@ -31,3 +33,5 @@ class Timer:
             self.earliest = earliest
         if latest < self.latest:
             self.latest = latest
+        if self._whole:
+            self._whole.between(earliest, latest)

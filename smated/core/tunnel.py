@@ -340,6 +340,8 @@ class Tunnel:
             except Malformed:
                 self._drops[Drop.MALFORMED_CONTROL] += 1
                 continue
+            if not path.rate.is_calm:
+                self._ingress.note_news()
             if control.missing:
                 self._ingress.resend(path, control.missing, now)
                 self._conversation.note_packets(0, now)

@@ -13,7 +13,7 @@ from smated.core import output
 from smated.core.engine import Batch, size_of
 from smated.core.wire.header import MAX_DATAGRAM_BYTES
 from smated.linux.engine import Inbox
-from smated.linux.moderation import GOOD_BATCH, Moderator
+from smated.linux.moderation import Moderator
 from smated.linux.tun import Tun
 from smated.linux.udp import CountDrop
 
@@ -23,7 +23,9 @@ PAUSE_SECONDS = 0.05  # no bout of reading takes this long unless the process wa
 FAULT_LOG_SECONDS = 60.0
 BATCH_FRAMES = 256  # of all devices together, so that many cannot crowd out the socket that they share
 LEAST_FRAMES = 16  # of each
-IDLE_SECONDS = 0.004  # after this long without a frame, the next is probably alone
+CROWD_DATAGRAMS = 64  # fewer in one read show that the socket is not about to overflow
+EARLY_SECONDS = 0.02
+IDLE_SECONDS = 0.004  # after this long without a frame or a rest, the next is probably alone
 
 
 class Route(output.Route, Protocol):
@@ -164,8 +166,7 @@ class Pump:
                 device.on_fault(fault)
         deadline = -math.inf if self._due else min(self._deadlines.values(), default=math.inf)
         self._schedule(deadline)
-        if deadline > monotonic() and count < GOOD_BATCH:
-            self._moderator.rest(started, count, deadline)
+        self._moderator.rest(started, count, deadline)
 
     def _poll(self, device: Device) -> None:
         core = device.core
@@ -200,7 +201,7 @@ class Pump:
 
     def _take_frames(self, device: Device, rivals: int) -> int:
         """A lone frame should not wait while we find out that it is alone."""
-        alone = monotonic() - device.frames_at > IDLE_SECONDS and rivals == 1
+        alone = rivals == 1 and monotonic() - IDLE_SECONDS > max(device.frames_at, self._moderator.rested_at)
         frames = device.tun.read(1 if alone else max(BATCH_FRAMES // rivals, LEAST_FRAMES))
         device.frames_at = monotonic()
         if frames:
@@ -212,7 +213,7 @@ class Pump:
     def _receive(self, source: Source) -> int:
         arrivals = source.receive(self._inbox)
         count, now = sum(map(len, arrivals.values())), monotonic()
-        crowded = count >= GOOD_BATCH and len(self._devices) > 1 and source.is_crowded
+        crowded = count >= CROWD_DATAGRAMS and len(self._devices) > 1 and source.is_crowded
         for core, datagrams, route in self._sort(arrivals, crowded, now):
             self._due[device := self._by_core[core]] = None
             try:
@@ -224,15 +225,17 @@ class Pump:
         return count
 
     def _schedule(self, deadline: float) -> None:
-        """Under load the deadline moves at every turn, so the timer is only ever moved forward."""
+        """Under load the deadline slips at every turn, and a timer that is a little early is left alone."""
         self._deadline = deadline
-        if deadline >= self._timer_due:
+        if self._timer_due <= deadline <= self._timer_due + EARLY_SECONDS:
             return
         if self._timer:
             self._timer.cancel()
         self._timer_due = deadline
         delay = deadline - monotonic()
-        if delay > 0:  # uvloop rounds to milliseconds, and would spin on a delay that rounds to none
+        if delay == math.inf:
+            self._timer = None
+        elif delay > 0:  # uvloop rounds to milliseconds, and would spin on a delay that rounds to none
             self._timer = self._loop.call_later(max(delay, 0.001), self._on_timer)
         else:
             self._timer = self._loop.call_soon(self._on_timer)

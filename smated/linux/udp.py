@@ -34,14 +34,11 @@ class Route:
     local: bytes = b""
     interface: int = 0
     segmenting: bool = field(default=True, compare=False)  # until the way out refuses UDP_SEGMENT
+    is_stream: bool = field(default=False, init=False, compare=False)
 
     @property
     def overhead(self) -> int:
         return 28 if self.via.family == socket.AF_INET else 48
-
-    @property
-    def is_stream(self) -> bool:
-        return False
 
     def __str__(self) -> str:
         return str(Endpoint(*self.peer))

@@ -1,7 +1,6 @@
 """When the Linux side acts of its own accord, on a clock that the test turns."""
 
 import asyncio
-import math
 import socket
 from ipaddress import ip_interface
 from types import SimpleNamespace
@@ -11,7 +10,7 @@ import pytest
 
 from smated.config.model import Endpoint, PathConfig
 from smated.core.settings import PathSettings
-from smated.linux import dialling, moderation, resolver, site
+from smated.linux import dialling, resolver, site
 from smated.linux.host import Host, KernelRoute, Link, LinkAddress
 from smated.linux.plan import Plan
 
@@ -21,15 +20,9 @@ HOST = Host({1: Link(1, "lo")}, (LinkAddress(1, LOOPBACK),), (KernelRoute(LOOPBA
 
 @pytest.fixture
 def clock(monkeypatch):
-    clock = SimpleNamespace(now=100.0, used=0.0, slept=[])
-    clock.monotonic, clock.thread_time, clock.sleep = (
-        lambda: clock.now,
-        lambda: clock.used,
-        clock.slept.append,
-    )
-    monkeypatch.setattr(dialling, "monotonic", clock.monotonic)
-    monkeypatch.setattr(resolver, "monotonic", clock.monotonic)
-    monkeypatch.setattr(moderation, "time", clock)
+    clock = SimpleNamespace(now=100.0)
+    monkeypatch.setattr(dialling, "monotonic", lambda: clock.now)
+    monkeypatch.setattr(resolver, "monotonic", lambda: clock.now)
     return clock
 
 
@@ -176,26 +169,3 @@ async def test_a_name_that_fails_is_asked_for_every_two_seconds(clock, monkeypat
     name.refresh()
     await answered.wait()
     assert look_up.call_count == 2
-
-
-@pytest.mark.parametrize(
-    ("work", "idle", "packets", "due_in", "longest"),
-    [
-        (0.0002, 0.01, 1, math.inf, 0),
-        (0.0002, 0.0001, 0, math.inf, 0.0028),
-        (0.0002, 0.0001, 32, math.inf, 0.0013),
-        (0.0002, 0.0001, 1, 0.001, 0.0014),
-        (0.002, 0, 32, math.inf, 0),
-    ],
-)
-def test_the_loop_rests_only_between_short_turns_that_follow_closely(
-    clock, work, idle, packets, due_in, longest
-):
-    moderator = moderation.Moderator()
-    for turn in range(3000):
-        assert turn > 500 or work > 0.001 or not clock.slept  # a burst is let through
-        started = clock.now
-        clock.now, clock.used = clock.now + work, clock.used + work
-        moderator.rest(started, packets, clock.now + due_in)
-        clock.now += idle
-    assert max(clock.slept, default=0) == pytest.approx(longest)

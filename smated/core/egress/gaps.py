@@ -7,10 +7,8 @@ nothing is assumed to have done so too, after a while.
 
 import math
 from collections.abc import Sequence
-from functools import partial
 from typing import NamedTuple
 
-from smated.core.paths.arrivals import Arrivals
 from smated.core.paths.path import Path
 from smated.core.wire.header import MASK, MAX_HOLD_SECONDS, ROUND_SECONDS, STAMPS_PER_SECOND, seconds_ahead
 
@@ -37,7 +35,7 @@ def horizons(paths: Sequence[Path], resumed_at: float, now: float) -> Horizons:
     if not heard:
         return Horizons({}, None, None, came_before)
     newest = max(heard, key=lambda path: path.arrivals.heard_at).arrivals
-
+    reached = {path: seconds_ahead(path.arrivals.stamp, newest.stamp) for path in heard}
     in_use = [path for path in heard if newest.heard_at - path.arrivals.carried_at < _IN_USE_SECONDS]
     # A silence of a path in use may have been the sender's pause, and then its parity is yet to come.
     resumed_at = max([resumed_at, *(path.arrivals.returned_at for path in in_use)])
@@ -47,16 +45,16 @@ def horizons(paths: Sequence[Path], resumed_at: float, now: float) -> Horizons:
         arrivals = path.arrivals
         quiet = until - arrivals.heard_at
         assumed = quiet - arrivals.jitter - margin if until - resumed_at > margin else 0.0
-        return seconds_ahead(arrivals.stamp, newest.stamp) + max(assumed, 0.0) - arrivals.disorder
+        return reached[path] + max(assumed, 0.0) - arrivals.disorder
 
     def stamp(seconds: float) -> int:
         return (newest.stamp + int(seconds * STAMPS_PER_SECOND)) & MASK
 
     own = {path: passed(path, _MARGIN_SECONDS, now) for path in heard}
     # An idle path may just have been given parity, unless it is late.
-    quickest = min(heard, key=partial(_lag, newest))
-    punctual = [path for path in heard if _lag(newest, path) - _lag(newest, quickest) < LATE_SECONDS]
-    awaited = in_use + [path for path in punctual if _was_up(path, now)]
+    lags = {path: path.arrivals.heard_at - reached[path] for path in heard}
+    late = min(lags.values()) + LATE_SECONDS
+    awaited = [path for path in heard if path in in_use or (lags[path] < late and _was_up(path, now))]
     spread = min((passed(path, _STALL_SECONDS, newest.heard_at) for path in awaited), default=0.0)
     round_trip = max((path.ledger.round_trip for path in in_use if path.is_up), default=0.0)
     resendable = min((own[path] for path in awaited), default=0.0)
@@ -70,9 +68,3 @@ def horizons(paths: Sequence[Path], resumed_at: float, now: float) -> Horizons:
 
 def _was_up(path: Path, now: float) -> bool:
     return path.is_up or now - path.liveness.changed_at < MAX_HOLD_SECONDS
-
-
-def _lag(reference: Arrivals, path: Path) -> float:
-    """How much longer than the reference's the path's newest shard took."""
-    arrivals = path.arrivals
-    return arrivals.heard_at - reference.heard_at - seconds_ahead(arrivals.stamp, reference.stamp)

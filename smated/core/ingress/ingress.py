@@ -27,6 +27,7 @@ _MAX_SHARDS_PER_POLL = 256  # about a millisecond of work
 _PACE_SECONDS = 0.001
 _STARVED_SECONDS = 0.02  # a class that has waited this long goes first, once
 _REVIEW_SECONDS = (0.1, 0.5)  # soonest and latest, while there is traffic or something to wait for
+_CALM_REVIEW_SECONDS = 0.4  # soonest, while packets leave as they come and no report holds news
 _IDLE_REVIEW_SECONDS = 5.0  # and otherwise, if we are awake anyway
 _FRAME_SECONDS = 0.004
 # The kernel splits a packet that reaches the limit. The last admits the largest that a frame can hold.
@@ -94,7 +95,12 @@ class Ingress:
             for each in self._schedulers:
                 if each.queue.light:
                     each.send_lone(outlet, now)
-        self._review_soon(now)
+        soonest = _CALM_REVIEW_SECONDS if self._is_idle else _REVIEW_SECONDS[0]
+        self.review_timer.between(self._reviewed_at + soonest, now + _REVIEW_SECONDS[1])
+
+    def note_news(self) -> None:
+        """A path's measurements have changed. Without traffic, that is not worth waking for."""
+        self.review_timer.between(self._reviewed_at + _REVIEW_SECONDS[0], NEVER)
 
     def resend(self, path: Path, missing: list[tuple[int, int]], now: float) -> None:
         """The peer reports these ranges of the path's counters as lost."""
@@ -125,15 +131,12 @@ class Ingress:
             held, self._handover = self._handover.held, None
             self.enqueue(held, now)
 
-    def _review_soon(self, now: float) -> None:
-        self.review_timer.between(self._reviewed_at + _REVIEW_SECONDS[0], now + _REVIEW_SECONDS[1])
-
     def _set_review_timer(self, now: float) -> None:
         self.review_timer.clear()
         self.review_timer.between(now + _IDLE_REVIEW_SECONDS, NEVER)
         held = any(Verdict.FLAPPING in view.path.judge.conditions for view in self._views)
         if held or self._padding.running or any(each.is_busy for each in self._schedulers):
-            self._review_soon(now)
+            self.review_timer.between(now + _REVIEW_SECONDS[0], now + _REVIEW_SECONDS[1])
         if self._handover:
             self.review_timer.at(self._handover.until)
 

@@ -3,6 +3,7 @@
 import math
 from collections import deque
 from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 from smated.core.engine import Batch, Cutter
 from smated.core.ingress.queue.bins import Bin
@@ -60,9 +61,10 @@ class StripedService:
         guards = sorted(ready, key=parity_rank)[: min(lane.parity, len(ready) - 1)]
         members = [path for path in ready if path not in guards][: lane.width]
         most, size = min(_MAX_BLOCK_ROUNDS, *[slots[path] for path in ready]), lane.body
-        if self.sparse and len(members) > 1 and (even := _even_cut(bins, len(members), most, size)):
-            width, most, size = even
-            members = members[:width]
+        even = _even_cut(bins, len(members), most, size) if len(members) > 1 else None
+        # Less than a round is left open for the next frames, if they will come in time.
+        if even and (self.sparse or even.rounds > 1):
+            members, most, size = members[: even.width], even.rounds, even.body
         bodies = self._cut(bins, lane, size, most * len(members), now)
         self._send_block(bodies, members, guards if len(guards) == lane.parity else (), lane, now)
         return len(bodies)
@@ -104,8 +106,14 @@ class StripedService:
         return cutter.finish()
 
 
-def _even_cut(bins: deque[Bin], width: int, most: int, body: int) -> tuple[int, int, int] | None:
-    """The width, count and body size of whole rounds that hold just what waits; None if `most` cannot."""
+class _EvenCut(NamedTuple):
+    width: int
+    rounds: int
+    body: int
+
+
+def _even_cut(bins: deque[Bin], width: int, most: int, body: int) -> _EvenCut | None:
+    """Whole rounds that hold just what waits; None if `most` of them cannot."""
     size = 0
     for bin in bins:
         size += bin.size + len(bin.frames) * PIECE_BYTES
@@ -113,7 +121,7 @@ def _even_cut(bins: deque[Bin], width: int, most: int, body: int) -> tuple[int, 
             return None
     width = max(min(width, size // MIN_PIECE_BYTES), 1)
     rounds = max(math.ceil(size / (width * (body - PIECE_BYTES))), 1)
-    return width, rounds, min(math.ceil(size / (rounds * width)) + PIECE_BYTES + 1, body)
+    return _EvenCut(width, rounds, min(math.ceil(size / (rounds * width)) + PIECE_BYTES + 1, body))
 
 
 def _ready(slots: dict[Path, int], protect: int) -> list[Path]:

@@ -26,14 +26,14 @@ class Arrivals:
         self.reported_at = float("-inf")
         self._shards = self._size = FIRST_NUMBER
         self._aged = (float("-inf"), self.newest)  # when the window was last pruned, and the newest then
-        self._ranges: deque[tuple[int, int, int]] = deque(maxlen=_MAX_RANGES)  # first, count, reports to go
+        self.gaps: deque[tuple[int, int, int]] = deque(maxlen=_MAX_RANGES)  # first, count, reports to go
         self._local_stamp = 0
         self._lag: int | None = None
         self.jitter = 0.0  # the most, of late, by which a shard came later than the one before it
         self.disorder = 0.0  # and by which one was overtaken
 
     def note_gaps(self, gaps: list[tuple[int, int]]) -> None:
-        self._ranges.extend((first, count, _RANGE_REPEATS) for first, count in gaps)
+        self.gaps.extend((first, count, _RANGE_REPEATS) for first, count in gaps)
 
     def has_seen(self, counter: int) -> bool:
         step = ahead(counter, self.newest)
@@ -48,7 +48,9 @@ class Arrivals:
         if (elapsed := now - self.heard_at) < 1.0:
             fade = 1 - _FADE_PER_SECOND * elapsed
             lateness = elapsed - seconds_ahead(stamp, self.stamp)
-            self.jitter = min(max(self.jitter * fade, lateness), _MAX_JITTER_SECONDS)
+            self.jitter *= fade
+            if lateness > self.jitter:
+                self.jitter = min(lateness, _MAX_JITTER_SECONDS)
             self.disorder *= fade
         if elapsed > _MAX_JITTER_SECONDS:
             self.returned_at = now
@@ -61,10 +63,6 @@ class Arrivals:
         """This path reorders, so its newest shard vouches for less."""
         behind = 1.5 * seconds_ahead(self.stamp, stamp) + 0.002
         self.disorder = min(max(self.disorder, behind), _MAX_DISORDER_SECONDS)
-
-    @property
-    def has_gaps_to_report(self) -> bool:
-        return bool(self._ranges)
 
     def report(self, local_stamp: int, now: float) -> Report | None:
         if self.newest < FIRST_NUMBER:
@@ -85,14 +83,14 @@ class Arrivals:
 
     def missing(self) -> list[tuple[int, int]]:
         """Recent gaps, for the next report. Where shards get overtaken, a gap waits a report first."""
-        if not self._ranges:
+        if not self.gaps:
             return []
         ranges = [
             (first, count, left)
-            for first, count, left in self._ranges
+            for first, count, left in self.gaps
             if self.window.is_skipped(first) or self.window.is_skipped(first + count - 1)
         ]
         ripe = _RANGE_REPEATS - (self.disorder > 0.002)
-        self._ranges.clear()
-        self._ranges.extend((first, count, left - 1) for first, count, left in ranges if left > 1)
+        self.gaps.clear()
+        self.gaps.extend((first, count, left - 1) for first, count, left in ranges if left > 1)
         return [(first & MASK, count) for first, count, left in ranges if left <= ripe]

@@ -14,32 +14,43 @@ _MERGE_SHARE = 0.5  # a poll this far through its interval leaves with a report 
 
 
 class Channel:
-    def __init__(self, path: Path, needs: Needs, sender: Sender, events: Events) -> None:
+    def __init__(self, path: Path, needs: Needs, sender: Sender, events: Events, timer: Timer) -> None:
         self.path = path
-        self.timer = Timer()
+        self.timer = Timer(timer)
         self.reporter = Reporter(path)
         self.poller = Poller(path, needs, self.reporter)
         self.prober = Prober(path, sender, events)
         self.owes_poll = self.owes_report = self.owes_receipt = False
         self.state_stamp: int | None = None  # of the shard in which the peer last told its state
         self._state_sent = State.DOWN
+        # What the timer allows for
+        self._asked_at = AT_ONCE
+        self._is_watching = False  # for the answers to data
+        self._report_interval = NEVER
+        self._report_rides_from = NEVER  # it leaves with any data from then on
 
     def wake(self) -> None:
         self.timer.at(AT_ONCE)
 
     def note_packets(self, count: int, now: float) -> None:
-        """Some may have left by this path, which then has an answer to wait for."""
-        self.timer.within(self.path.liveness.peer_hold or URGENT_SECONDS, now)
-        if self.poller.count_packets(count):
+        """If some have left by this path, it has an answer to wait for. If not, they may earn it a poll."""
+        path = self.path
+        if path.ledger.asked_at > self._asked_at:
+            self._asked_at = path.ledger.asked_at
+            if not self._is_watching:
+                self._is_watching = True
+                self.timer.within(path.liveness.peer_hold or URGENT_SECONDS, now)
+            if path.carried_at >= self._report_rides_from:
+                self.wake()
+        elif self.poller.count_packets(count):
             self.timer.within(*self.poller.schedule(now))
-        if self.path.carried_at == now and self._is_report_due(now):
-            self.wake()
 
     def note_arrival(self, kind: int, now: float) -> None:
         self.reporter.note_arrival(kind, now)
         if kind == Kind.POLL:
             self.poller.note_peers_poll(now)
-        self._set_report_timer(now)
+        if self.reporter.interval() < self._report_interval:
+            self._set_report_timer(now)
 
     def hear(self, control: Control, stamp: int, now: float) -> None:
         """Take the fields that concern this path alone."""
@@ -81,18 +92,22 @@ class Channel:
 
     def set_timer(self, now: float) -> None:
         path = self.path
+        self._asked_at, self._is_watching = path.ledger.asked_at, False
         self.timer.at(path.liveness.next_deadline(path, now))
         self.timer.within(*self.poller.schedule(now))
         self._set_report_timer(now)
 
     def _is_report_due(self, now: float) -> bool:
-        interval = self.reporter.interval
-        waits = self._expects_company(interval, now) and self.path.carried_at != now
-        return now >= self.path.arrivals.reported_at + (interval if waits else EARLIEST_SHARE * interval)
+        interval, reported_at = self.reporter.interval(), self.path.arrivals.reported_at
+        if self._expects_company(interval, now) and now < reported_at + interval:
+            return self.path.carried_at >= reported_at + EARLIEST_SHARE * interval
+        return now >= reported_at + EARLIEST_SHARE * interval
 
     def _set_report_timer(self, now: float) -> None:
-        interval, reported_at = self.reporter.interval, self.path.arrivals.reported_at
+        interval, reported_at = self.reporter.interval(), self.path.arrivals.reported_at
+        self._report_interval, self._report_rides_from = interval, NEVER
         if self._expects_company(interval, now):
+            self._report_rides_from = reported_at + EARLIEST_SHARE * interval
             self.timer.at(reported_at + interval)
         elif interval < NEVER:
             self.timer.within(interval, reported_at)

@@ -82,13 +82,10 @@ class Conversation:
         for path, channel in self._channels.items():
             if path.route:
                 channel.note_packets(count, now)
-                self._include(channel)
 
     def note_arrival(self, path: Path, kind: int, now: float) -> None:
         """Call once for each run of shards that the path's `arrivals` has counted."""
-        channel = self._channel(path)
-        channel.note_arrival(kind, now)
-        self._include(channel)
+        (self._channels.get(path) or self._channel(path)).note_arrival(kind, now)
 
     def note_gaps(self, waiting: bool, now: float) -> None:
         """While packets wait behind a gap, ask the quiet paths: an answer shows that they hold no parity."""
@@ -102,7 +99,7 @@ class Conversation:
                 is_quiet = now - max(path.arrivals.heard_at, path.ledger.asked_at) >= _GAP_SECONDS
                 if is_quiet and path.is_up and not path.settings.metered:
                     channel.owes_poll = True
-                    self._wake(channel)
+                    channel.wake()
 
     def hear_probe(self, path: Path, counter: int, size: int) -> bool:
         """False for a replay."""
@@ -110,12 +107,11 @@ class Conversation:
         if not channel.prober.hear_probe(counter, size):
             return False
         channel.owes_report = True
-        self._wake(channel)
+        channel.wake()
         return True
 
     def hear(self, path: Path, control: Control, stamp: int, now: float) -> None:
         channel = self._channel(path)
-        self.timer.at(AT_ONCE)
         channel.hear(control, stamp, now)
         if control.down:
             self._hear_of_failures(control.down, stamp, now)
@@ -162,19 +158,13 @@ class Conversation:
                         self._send(channel, kind, now)
                     channel.prober.send_next(now)
                     channel.set_timer(now)
-            self._include(channel)
+            else:
+                self.timer.between(channel.timer.earliest, channel.timer.latest)
 
     def _channel(self, path: Path) -> Channel:
         if path not in self._channels:
-            self._channels[path] = Channel(path, self.needs, self._sender, self._events)
+            self._channels[path] = Channel(path, self.needs, self._sender, self._events, self.timer)
         return self._channels[path]
-
-    def _wake(self, channel: Channel) -> None:
-        channel.wake()
-        self.timer.at(AT_ONCE)
-
-    def _include(self, channel: Channel) -> None:
-        self.timer.between(channel.timer.earliest, channel.timer.latest)
 
     def _spread_news(self, now: float) -> None:
         """A path that has failed may not carry the news itself, so the others do."""

@@ -35,6 +35,7 @@ _CLOCK_DRIFT = 0.001  # the floor of an idle path may rise this fast
 _RIVAL_BACK_OFF = 0.85  # with two shards more each round trip, we behave as two TCP flows (MulTCP)
 _STALL_SECONDS = 0.5  # a stream may crawl this long by its own rules: a timeout, or BBR's probe of the delay
 _CROWD_LOSS = 0.03  # one TCP flow that overflows a buffer causes less
+_CALM_LOAD, _CALM_LOSS = 0.25, 1e-4  # of the pace, and of shards
 
 
 class RateEstimator:
@@ -49,6 +50,7 @@ class RateEstimator:
         self.measured_at = -math.inf  # when the path's limit was last met
         self.train_at: float | None = None  # when the burst was sent that gives a first idea of the rate
         self.is_stream = False
+        self.is_calm = False  # the last report held no news
         self.has_small_buffer = False  # so that loss comes before delay
         self._growth = _MAX_GROWTH
         self._paces: deque[tuple[float, float]] = deque([(-math.inf, FIRST_RATE)], maxlen=256)
@@ -106,11 +108,15 @@ class RateEstimator:
         step, drain = self.signals.add(delivery, self.capacity), self.drain
         if (drain.is_running or drain.foreign) and self._is_swamped():
             drain.reset(now)
-        had_rival = drain.foreign > 0
+        had_rival, self.is_calm = drain.foreign > 0, False
         if drain.is_running:
             drain.follow(delivery, self.estimate, now)
             if not (drain.foreign or drain.is_running):
                 self._calm_rate = max(self.capacity, self._calm_rate / 2)
+        elif step and self._holds_no_news(step):
+            self.is_calm = True
+            self._note_queue(step, False, now)
+            return
         elif step:
             self._react(step, now)
         if drain.foreign and not had_rival:
@@ -119,6 +125,17 @@ class RateEstimator:
         self.proven = min(self.proven, self.ceiling)
         if self.estimate != self._paces[-1][1]:
             self._paces.append((now, self.estimate))
+
+    def _holds_no_news(self, step: Span) -> bool:
+        """A light load that the path has carried before, and no queue, loss or doubt."""
+        return (
+            self.signals.loss < _CALM_LOSS
+            and self.signals.queue < self.signals.tolerance(math.inf) / 2
+            and not (self.loss.trial or self.drain.foreign)
+            and self.limited_at < step.first.sent_at
+            and step.send_rate < min(self.proven * (1 + _HEADROOM), self.estimate * _CALM_LOAD)
+            and self.estimate >= _BACK_OFF * self.capacity
+        )
 
     def _react(self, step: Span, now: float) -> None:
         signals, drain = self.signals, self.drain

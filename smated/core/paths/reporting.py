@@ -18,6 +18,7 @@ _QUICK_SECONDS = 0.012  # between reports that tell of a gap, or of many shards
 _MANY_SHARDS = 8
 _LOAD_MEMORY_SECONDS = 0.5  # longer than the pauses between a video's frames
 _LOSS_MEMORY_SECONDS = 10.0  # where reports get lost, few of them would look like silence
+_ASKING = (Kind.BARE, Kind.POLL)
 
 
 class Reporter:
@@ -30,41 +31,34 @@ class Reporter:
         self._shards_lost = path.tally.shards_lost
 
     def note_arrival(self, kind: int, now: float) -> None:
-        if kind == Kind.BARE:
-            self._stay_prompt(now + _LOAD_MEMORY_SECONDS)
-        if kind in (Kind.BARE, Kind.POLL):
+        if kind in _ASKING:
             self._is_asked = True
+            if kind == Kind.BARE:
+                self._stay_prompt(now + _LOAD_MEMORY_SECONDS)
 
-    @property
     def interval(self) -> float:
         """How long after the last report the next is due."""
         arrivals = self._path.arrivals
         if not arrivals.unreported:
             return math.inf
-        if arrivals.has_gaps_to_report:
+        if arrivals.gaps:
             return _QUICK_SECONDS
-        if self.is_holding and not self._is_asked and self._unreported_bytes < _LIGHT_BYTES:
+        size = self._path.tally.bytes_received - self._bytes_received
+        if self.is_holding and not self._is_asked and size < _LIGHT_BYTES:
             return HOLD_SECONDS
         return _QUICK_SECONDS if arrivals.unreported >= _MANY_SHARDS else REPORT_SECONDS
 
     def next_hold(self, may_hold: bool, now: float) -> float:
         """Call before a report is made. Returns the hold that it is to announce, or 0 for none."""
-        tally = self._path.tally
-        elapsed = max(now - self._path.arrivals.reported_at, REPORT_SECONDS)
-        if (
-            self._path.arrivals.unreported > 1
-            and self._unreported_bytes / elapsed > _LIGHT_BYTES / HOLD_SECONDS
-        ):
+        tally, arrivals = self._path.tally, self._path.arrivals
+        rate = (tally.bytes_received - self._bytes_received) / max(now - arrivals.reported_at, REPORT_SECONDS)
+        if arrivals.unreported > 1 and rate > _LIGHT_BYTES / HOLD_SECONDS:
             self._stay_prompt(now + _LOAD_MEMORY_SECONDS)
         if tally.shards_lost > self._shards_lost:
             self._stay_prompt(now + _LOSS_MEMORY_SECONDS)
         self._bytes_received, self._shards_lost = tally.bytes_received, tally.shards_lost
         self.is_holding, self._is_asked = may_hold and now >= self._prompt_until, False
         return HOLD_SECONDS if self.is_holding else 0.0
-
-    @property
-    def _unreported_bytes(self) -> int:
-        return self._path.tally.bytes_received - self._bytes_received
 
     def _stay_prompt(self, until: float) -> None:
         self._prompt_until = max(self._prompt_until, until)

@@ -33,12 +33,12 @@ class Rerouting:
         self.deadline = math.inf
 
     def is_own(self, path: Path, route: Route) -> bool:
-        return route == path.route or (path.route is not None and route == self.former.get(path))
+        return route in (path.route, path.route and self.former.get(path))
 
     def holds(self, shards: Batch, path: Path, route: Route, now: float) -> bool:
         """Whether these authentic shards must wait. If so, `release` gives them back."""
         stream = self._streams.get(path)
-        if route == stream or (stream is None and not route.is_stream):
+        if route == stream if stream else not route.is_stream:
             return False
         first = counter_of(shards[0])
         step = ahead(first, path.arrivals.newest)

@@ -23,7 +23,8 @@ _FEWEST_LOSS_SHARDS = 50  # but never over fewer than this
 
 
 def clamp(value: float, least: float, most: float) -> float:
-    return min(max(value, least), most)
+    value = least if value < least else value  # min and max are several times slower
+    return most if value > most else value
 
 
 class Span(NamedTuple):
@@ -43,7 +44,7 @@ class Span(NamedTuple):
     @property
     def lost(self) -> int:
         """Negative if more shards were overtaken before the span than in it."""
-        return min(self.shards - (self.last.arrived_shards - self.first.arrived_shards), self.shards)
+        return self.shards - max(self.last.arrived_shards - self.first.arrived_shards, 0)
 
     @property
     def loss(self) -> float:
@@ -63,8 +64,9 @@ class Span(NamedTuple):
         return max(arrived, 0) / max(self.last.arrived_at - self.first.arrived_at, 1e-3)
 
     def blend_loss(self, average: float) -> float:
-        weight = max(self.shards / (self.shards + _LOSS_SHARDS), self.seconds / _LOSS_SECONDS)
-        weight = min(weight, self.shards / (self.shards + _FEWEST_LOSS_SHARDS))
+        shards = self.shards
+        weight = max(shards / (shards + _LOSS_SHARDS), self.seconds / _LOSS_SECONDS)
+        weight = min(weight, shards / (shards + _FEWEST_LOSS_SHARDS))
         return clamp(average + (self.loss - average) * weight, 0.0, MAX_LOSS)
 
 
@@ -98,9 +100,10 @@ class Signals:
             return None
         lag = min(delivery.lag, step.first.lag)  # one late report is no queue
         self.queue = max(lag - self.floor, 0.0)
-        faded = self.spike * math.exp(-step.seconds / _SPIKE_SECONDS)
+        seconds = step.seconds
+        faded = self.spike * math.exp(-seconds / _SPIKE_SECONDS)
         self.spike = clamp(delivery.lag - self.floor, faded, _SMOOTHING_SECONDS)
-        self.lag = max(self.lag + (lag - self.lag) * min(step.seconds / _SMOOTHING_SECONDS, 1.0), self.floor)
+        self.lag = max(self.lag + (lag - self.lag) * min(seconds / _SMOOTHING_SECONDS, 1.0), self.floor)
         self.lag = min(self.lag, lag + _SMOOTHING_SECONDS)
         # A steady rise or fall is our own doing, and shards differ in size: neither is noise.
         rise, self._rise = self._rise, delivery.lag - step.first.lag
@@ -108,7 +111,8 @@ class Signals:
         change = clamp(change, 0.0, 3 * self.noise + _NOISE_STEP_SECONDS)
         self.noise += (change - self.noise) / 16
         self.base_round_trip += (min(base, 2 * self.base_round_trip + 0.02) - self.base_round_trip) / 8
-        self.loss = step.blend_loss(self.loss)
+        if self.loss or step.lost:
+            self.loss = step.blend_loss(self.loss)
         return step
 
     @property

@@ -27,7 +27,7 @@ from smated.core.wire.packet import is_whole
 _MAX_HELD_BYTES = 24 << 20
 _PIECE_COST_BYTES = 250  # what Python adds to each
 _BIN_COST_BYTES = 400
-_CHECK_SECONDS = 0.002
+_CHECK_SECONDS = 0.006  # a round and its parity take about as long
 _SWEEP_SECONDS = 2 * MAX_HOLD_SECONDS
 
 

@@ -94,9 +94,10 @@ class Queue:
             if not bin.listed:
                 bin.listed = True
                 (queue.heavy if start + seconds / count - now > _HEAVY_SECONDS else queue.light).append(bin)
-        if (
-            excess := sum(each.size + each.count * FRAME_COST_BYTES for each in self.waiting) - MAX_BYTES
-        ) > 0:
+        excess = -MAX_BYTES
+        for each in self.waiting:
+            excess += each.size + each.count * FRAME_COST_BYTES
+        if excess > 0:
             self._make_room(excess + MAX_BYTES // 64)
 
     def _make_room(self, excess: int) -> None:
