@@ -10,7 +10,7 @@ from smated.config.faults import Findings, Invalid, quote
 from smated.config.model import Config, Endpoint
 from smated.config.paths import names_of, read_paths
 from smated.config.policy import read_policy
-from smated.config.sites import MAX_SITES, read_sites
+from smated.config.sites import MAX_SITES, OWN_KEYS, read_sites
 from smated.config.table import Table
 from smated.config.text import decode, parse_toml, read_text
 from smated.config.tunnel import beside, read_options, read_tunnel
@@ -21,6 +21,10 @@ MAX_LISTENERS = 16
 MAX_SOCKET_PATH_BYTES = 107  # sun_path, less the terminator
 RUNTIME_DIRECTORY = Path("/run/smated")
 SOCKET_NAME = "control.sock"
+_NO_SITE = (
+    "this hub serves no site. Add one with 'smated add-site', or give [tunnel] a key_file and addresses; "
+    "to cut its last site off, stop the hub"
+)
 
 
 def load(file: Path, content: bytes | None = None) -> Config:
@@ -32,6 +36,9 @@ def load(file: Path, content: bytes | None = None) -> Config:
     tunnel, monitor = top.table("tunnel"), top.table("monitor")
     if path_tables and site_tables:
         top.fault("", "a hub has [[site]] tables and a site has [[path]] tables; remove one or the other")
+        raise findings.error()
+    if not (path_tables or site_tables or any(key in tunnel for key in OWN_KEYS)) and "listen" in tunnel:
+        top.fault("", _NO_SITE)
         raise findings.error()
 
     blank = Config(file.absolute(), _default_device(file, top))

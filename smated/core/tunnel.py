@@ -136,10 +136,11 @@ class Tunnel:
             conversation.note_packets(0, now)  # what a silent path has stranded leaves by the others
         if now >= self._ingress.review_timer.earliest:
             self._replan(has_keys, now)
+        sent = self._sender.traffic_bytes
         transmit_due = self._ingress.transmit(late, now)
         frames = self._egress.deliver(now)
         conversation.note_gaps(self._egress.resequencer.deadline < NEVER, now)
-        if frames or self._packets or transmit_due < NEVER:
+        if frames or self._packets or transmit_due < NEVER or self._sender.traffic_bytes > sent:
             conversation.note_packets(self._packets + len(frames), now)
             self._packets = 0
         # After parity, since a control shard tells the peer that nothing earlier will follow.

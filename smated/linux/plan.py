@@ -92,6 +92,10 @@ class Plan:
                 continue
             self._carried.add(network)
 
+    def withhold(self, networks: Iterable[Network]) -> None:
+        """Let these not leave in clear, though their tunnel has no device."""
+        self._carried.update(networks)
+
     def connect(self, device: int, addresses: Iterable[InterfaceAddress]) -> None:
         """Stand in for the kernel's route to the device's own networks, if something has removed it."""
         for address in addresses:
@@ -116,8 +120,11 @@ class Plan:
         """Let a listener be reached, and answer, by every uplink and never through a tunnel."""
         answers = Rule(address.version, Priority.ANSWER_OTHERWISE, MAIN_TABLE, vital=True)
         answers = replace(answers, transport=transport, source_port=port)
-        self._add(answers)
-        self._add(_nearby(answers, Priority.ANSWER_NEARBY))
+        own = answers
+        if transport == socket.IPPROTO_TCP:  # a router forwards plenty from port 443 too
+            own = replace(own, incoming="lo") if address.is_unspecified else replace(own, source=address)
+        self._add(own)
+        self._add(_nearby(own, Priority.ANSWER_NEARBY))
         for way in self._host.default_exits(address.version):
             by_uplink = replace(answers, table=self._table(way.route))
             if address.is_unspecified or address == way.source:
@@ -126,24 +133,30 @@ class Plan:
             if address.version == 6:  # IPv4 keeps to the interface that a packet names without being told
                 self._add(replace(by_uplink, priority=Priority.ANSWER_BY_ARRIVAL, outgoing=way.link.name))
 
-    def bypass_for_dns(self, attempt: int, interfaces: Collection[str | None] = ()) -> None:
-        """Let this host's own queries out: by the preferred uplink at first, then by each other.
+    def bypass_for_dns(
+        self, timeouts: int, is_failing: bool, interfaces: Collection[str | None] = ()
+    ) -> None:
+        """Let this host's own queries out: by the preferred uplink at first, and by the next at each timeout.
 
         Those of the paths' `interfaces` that need no route count too: pppd gives only one link a default.
-        If another tunnel carries the default route, as to a spare hub, that comes before them all.
+        Another tunnel, as to a spare hub, comes before them all, and again after any answer.
         """
         for version, port in product({held.address.version for held in self._host.addresses}, DNS_PORTS):
             exits = self._host.default_exits(version)
             exits.sort(key=lambda way: (way.route.table != MAIN_TABLE, way.route.metric))
             exits += [way for way in self._host.routeless_exits(version) if way.link.name in interfaces]
             tables = list(dict.fromkeys(self._table(way.route) for way in exits)) or [MAIN_TABLE]
-            if self._another_captures(version):
-                tables.insert(0, SHARED_TABLE)
-            if (table := tables[attempt % len(tables)]) == SHARED_TABLE:
+            attempts: list[tuple[int, int | None]] = [(table, TUNNEL_GROUP) for table in tables]
+            captured, turn = self._another_captures(version), timeouts
+            if captured or self._another_carries(version):
+                attempts.insert(0, (SHARED_TABLE if captured else tables[0], None))
+                turn *= is_failing
+            table, skipped = attempts[turn % len(attempts)]
+            if table == SHARED_TABLE:
                 continue
             queries = Rule(version, Priority.DNS, table, destination_port=port)
             self._add(replace(queries, incoming="lo"))
-            self._add(_nearby(replace(queries, incoming="lo"), Priority.DNS_NEARBY))
+            self._add(replace(_nearby(queries, Priority.DNS_NEARBY), incoming="lo", skip_group=skipped))
             # To admit the answers: rp_filter is blind to the ports of rules that name the loopback.
             for way in exits:
                 table = self._table(way.route)
@@ -232,6 +245,14 @@ class Plan:
             if (route.table, route.destination.version) == (SHARED_TABLE, version)
         ]
         return bool(routes) and min(routes, key=lambda route: (route.metric, route in theirs)) in theirs
+
+    def _another_carries(self, version: int) -> bool:
+        """Whether any network is routed into another process's tunnel."""
+        return any(
+            (route.table, route.destination.version) == (MAIN_TABLE, version)
+            and route.link not in self._devices
+            for route in self._host.installed_routes
+        )
 
     def _leaves_neighbours(self, network: Network) -> bool:
         """False for a network that this host is on, whose own route must win whatever its metric."""

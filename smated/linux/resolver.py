@@ -22,6 +22,7 @@ class Name:
         self.addresses: list[Address] = []
         self.error: str | None = None
         self.timeouts = 0  # lookups that no server answered
+        self.timed_out = False  # as the last one did
         self._on_answer = on_answer
         self._asking = False
         self._next_lookup = 0.0
@@ -48,9 +49,10 @@ class Name:
 
     def _finish(self, answer: list[Address] | Exception) -> None:
         self._asking = False
+        self.timed_out = isinstance(answer, Exception) and answer.args[0] == socket.EAI_AGAIN
+        self.timeouts += self.timed_out
         if isinstance(answer, Exception):
             self.error = str(answer.args[-1])
-            self.timeouts += answer.args[0] == socket.EAI_AGAIN
         else:
             self.addresses, self.error = answer, None
         self._next_lookup = monotonic() + (RETRY_SECONDS if self.error else RECHECK_SECONDS)

@@ -58,6 +58,7 @@ class Router:
 
     def __init__(self) -> None:
         self._devices: dict[int, Device] = {}  # by index
+        self._stranded: list[Config] = []
         self._worker = ThreadPoolExecutor(1, "netlink")
         self._installer = Installer()  # for the worker alone
         self._host: Host | None = None  # the last survey
@@ -85,6 +86,11 @@ class Router:
         if (device := self._devices.pop(index, None)) and device.steadying:
             device.steadying.cancel()
         self._on_change()
+
+    def set_stranded(self, configs: list[Config]) -> None:
+        """These tunnels have no device, and `when_down` holds for them all the same."""
+        self._stranded = configs
+        self.replan()
 
     def set_reachable(self, index: int, reachable: bool) -> None:
         """Say whether any path of that device's tunnel is up."""
@@ -159,6 +165,7 @@ class Router:
                 plan.carry(index, config.routes, versions, config.route_metric)
         if configs:  # rules are labelled by a device
             end.plan(host, plan)
+            plan.withhold(net for each in self._stranded if each.when_down == "drop" for net in each.routes)
         installer = self._installer
         if await self._in_worker(lambda: installer.apply(host, plan, configs)):
             self._changed = True

@@ -85,9 +85,10 @@ class Site:
                 if planned := flow.target.planned:
                     transport = socket.IPPROTO_TCP if flow.target.is_tcp else socket.IPPROTO_UDP
                     plan.tell_apart(planned.exit, planned.remote, flow.socket.port, transport)
-        if self._names() and not any(path.up for path in self._paths.values()):
+        if (names := self._names()) and not any(path.up for path in self._paths.values()):
             interfaces = [path.config.interface for path in self._paths.values()]
-            plan.bypass_for_dns(max(name.timeouts for name in self._names()), interfaces)
+            is_failing = any(name.timed_out for name in names)
+            plan.bypass_for_dns(max(name.timeouts for name in names), is_failing, interfaces)
 
     def routed(self) -> None:
         for path in self._paths.values():

@@ -54,12 +54,14 @@ class Tunnels:
         tuns = [self._stop(each) for each in gone]
         for running in self._running.values():
             self._change(running, wanted[running.config.device])
+        self._note_stranded()
         self.pump.turn()
         await _close(tuns)
         for each in gone:
             log.info("site %s: removed", each.config.name)
         new = [each for each in config.tunnels if each.device not in self._running]
         await asyncio.gather(*map(self._start, new, await asyncio.to_thread(_create_devices, new)))
+        self._note_stranded()
 
     async def start(self) -> None:
         await self.configure(self._config)
@@ -138,6 +140,9 @@ class Tunnels:
             self._sorter.remove(running.core)
         return running.tun
 
+    def _note_stranded(self) -> None:
+        self._router.set_stranded([each for each in self._config.sites if each.device not in self._running])
+
     def _hear(self, running: _Running, event: Event) -> None:
         self._router.set_reachable(running.tun.index, running.core.is_up)
         _log_notice(event, running.config.name)
@@ -150,6 +155,7 @@ class Tunnels:
         if isinstance(fault, UserError):
             _log_outage(running.config, f"device {running.config.device} was deleted.")
             self._stop(running).close()
+            self._note_stranded()
         else:
             if self._fault_log.allows(monotonic()):
                 log.error("site %s: please report this fault", running.config.name, exc_info=fault)

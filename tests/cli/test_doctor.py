@@ -11,6 +11,7 @@ import pytest
 from smated.cli.doctor import nat, probe
 from smated.cli.main import main
 from smated.config.render import to_toml
+from smated.config.sites import OWN_KEYS
 from smated.lab import HUB_ADDRESS, Daemons, Network, wait_until
 from smated.lab.daemons import PORT, Daemon, write_key
 
@@ -84,6 +85,28 @@ def test_a_link_that_passes_only_tcp(network, doctor):
         daemon.wait_for_path("lte")
     assert "runs over TCP" in doctor(daemons.site)[1]["WARN path lte"]
     assert "up over TCP" in doctor(daemons.hub)[1]["OK path lte"]
+
+
+@pytest.mark.root
+@needs_nft
+def test_a_link_that_rejects_udp_gets_the_advice_too(network, doctor):
+    network.routers["lte"].run(DROP_UDP.replace("drop", "reject"))
+    daemons = Daemons(network)
+    start(daemons.hub)
+    assert "add remote_tcp" in doctor(daemons.site)[1]["FAIL path lte"]
+
+
+@pytest.mark.root
+def test_a_hub_whose_file_has_gained_sites_needs_a_restart(network, doctor, monkeypatch):
+    hub = Daemons(network).hub
+    monkeypatch.setattr("smated.cli.doctor.daemon.RUNTIME_DIRECTORY", network.directory)
+    (network.directory / "smate0").mkdir()
+    hub.config["monitor"]["socket"] = str(network.directory / "smate0/control.sock")
+    start(hub)
+    own = {key: hub.config["tunnel"].pop(key) for key in OWN_KEYS if key in hub.config["tunnel"]}
+    hub.config["site"] = [{"name": "office", "device": "smate0", **own}]
+    hub.config["monitor"]["socket"] = str(network.directory / "elsewhere.sock")
+    assert "Restart it" in doctor(hub)[1]["FAIL daemon"]
 
 
 @pytest.mark.root

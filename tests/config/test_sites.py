@@ -67,6 +67,7 @@ def test_the_socket_is_named_after_the_file(files):
         (hub(depot={"routes": "fd00::/64"}, mtu=1000), "site[2].mtu: IPv6 needs"),
         (hub(depot={"listen": "0.0.0.0:1"}), "belongs under [tunnel]"),
         (hub(key_file="tunnel.key"), "tunnel.key_file: with [[site]] tables"),
+        ('[tunnel]\nlisten = "0.0.0.0:7447"', "to cut its last site off, stop the hub"),
         (hub() + "[[path]]", "remove one or the other"),
         (hub() + "[[site]]\n" * 999, "at most 1000"),
     ],

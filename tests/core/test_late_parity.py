@@ -1,7 +1,10 @@
 """A gap is not given up while its parity is merely late."""
 
+import random
+
 import pytest
 
+from smated.core.wire.header import Kind
 from tests.core.sim import Link, Pair, Stream, call
 from tests.core.sim.frames import frame
 
@@ -58,3 +61,32 @@ def test_parity_on_a_metered_path_that_was_idle_is_waited_for():
     pair.links[0].set(loss=0)
     pair.run(0.5)
     assert voice.stop().faults == {}
+
+
+@pytest.mark.parametrize("seconds", [1.5, 1.6, 1.7, 1.8])
+def test_corruption_that_passes_is_not_taken_for_a_lower_rate(seconds):
+    pair = Pair([Link(20, delay) for delay in (8, 20, 30)], protect=1)
+    Stream(pair.site)
+    for corrupt, lasting in ((0, 0.3), (0.5, seconds), (0, 1)):
+        pair.links[0].set(corrupt=corrupt)
+        pair.run(lasting)
+    assert pair.site.path(0).rate >= 10e6
+
+
+@pytest.mark.slow
+def test_nothing_goes_bare_when_paths_corrupt_in_turn_and_the_daemons_are_paused():
+    pair = Pair([Link(20, 8), Link(20, 20, jitter_ms=4), Link(20, 30, jitter_ms=3)], protect=1, seed=2)
+    stream, dice, kinds = Stream(pair.site), random.Random(1), set()
+    for link in pair.links:
+        link.up.tap = lambda datagram: kinds.add(datagram[0])
+    for link in pair.links:
+        link.set(corrupt=0.5)
+        for _ in range(6):
+            end = dice.choice((pair.site, pair.hub))
+            pair.run(dice.uniform(0, 0.3))
+            end.freeze(pause := dice.uniform(0.01, 0.15))
+            pair.run(pause)
+        link.set(corrupt=0)
+        pair.run(2)
+    assert stream.stop().faults == {}
+    assert Kind.COVERED in kinds and Kind.BARE not in kinds

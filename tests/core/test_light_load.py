@@ -7,7 +7,9 @@ import pytest
 from smated.core.tunnel import Tunnel
 from smated.core.wire.control import Control
 from smated.core.wire.description import Description
+from smated.core.wire.header import Kind
 from tests.core.sim import Link, Pair, Stream, call
+from tests.core.sim.frames import TCP, frame
 
 DELAYS_MS = (10, 20, 30)
 
@@ -198,3 +200,18 @@ def test_a_hold_and_abilities_cross_the_wire():
     assert Control.decode(Control(hold=0.085).encode()).hold == 0.085
     later = Description(abilities=frozenset({"held_reports", "of a later release"}))
     assert Description.decode(later.encode()).abilities == {"held_reports"}
+
+
+def test_a_resend_that_had_to_wait_is_soon_followed_by_a_poll():
+    pair, sent = Pair([Link(0.2, 10)], protect=0, settle=2, paths={0: {"upload": 0.2e6}}), []
+
+    def lose_the_last(datagram):
+        sent.append((datagram[0], pair.clock.now))
+        pair.links[0].up.loss = datagram[0] == Kind.BARE and sum(kind == Kind.BARE for kind, _ in sent) >= 7
+
+    pair.links[0].up.tap = lose_the_last
+    for _ in range(5):
+        pair.site.send(frame(bytes(1300), 5, 80, protocol=TCP))
+    pair.run(3)
+    resent = [(at, sent[index + 1][1]) for index, (kind, at) in enumerate(sent[:-1]) if kind == Kind.BARE][7:]
+    assert resent and all(followed_at - at < 0.11 for at, followed_at in resent)

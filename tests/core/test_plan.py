@@ -121,3 +121,23 @@ def test_a_spell_of_loss_ends_only_when_data_has_passed():
         judge.weigh(Evidence(loss=loss), arrived, False, 0.1)
         verdicts.append(judge.verdict)
     assert verdicts == ["lossy", "lossy", "sound"]
+
+
+@pytest.mark.parametrize("is_stream", [False, True])
+def test_parity_hides_a_paths_loss_but_not_the_stalls_that_it_causes_on_tcp(is_stream):
+    sound = draw_view(random.Random(0), PATHS[0])._replace(
+        settings=PathSettings("wan"), verdict=Verdict.SOUND, delay=0.02, round_trip=0.04, loss=0
+    )
+    lossy = sound._replace(path=PATHS[2], loss=0.02, is_stream=is_stream)
+    views = [sound, sound._replace(path=PATHS[1]), lossy]
+    plan = plan_class(views, Wanted(1), Demand(heavy=1e3, sustained=True), ClassPlan(), 0)
+    assert (lossy.path in plan.heavy.stripe) != is_stream
+
+
+def test_after_the_peers_pause_the_first_path_to_answer_has_a_silent_one_for_its_parity():
+    first = draw_view(random.Random(0), PATHS[0])._replace(
+        settings=PathSettings("wan"), verdict=Verdict.SOUND
+    )
+    views = [first, first._replace(path=PATHS[1], verdict=Verdict.SILENT)]
+    plan = plan_class(views, Wanted(1), Demand(light=1e4), ClassPlan(), 0)
+    assert (plan.light.parity, plan.light.spares, plan.in_force) == (1, (PATHS[1],), 0)

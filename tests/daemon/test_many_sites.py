@@ -125,3 +125,26 @@ def test_a_site_without_its_device_stops_no_other_and_a_reload_restores_it(netwo
     network.hub.run("ip link del site1")
     reload(sites.hub)
     wait_for_answer(network.site, inner(1, 2))
+
+
+def test_traffic_for_a_site_without_its_device_does_not_leave_in_clear(network, sites):
+    hub, world, lan = network.hub, network.add_host("world"), network.add_host("lan")
+    for number, host in enumerate((world, lan), 7):
+        hub.join(host.name, host, "eth0")
+        hub.run(f"ip address add 10.{number}.0.1/24 dev {host.name}")
+        host.run(f"ip address add 10.{number}.0.2/24 dev eth0; ip route add default via 10.{number}.0.1")
+    world.run("ip address add 192.168.77.1 dev lo")
+    hub.run("ip route add default via 10.7.0.2")
+    wait_for_answer(lan, "192.168.77.1")
+    sites.hub.config["site"][1]["routes"] = ["192.168.77.0/24"]
+    reload(sites.hub)
+    wait_until(lambda: "192.168.77.0/24" in hub.run("nft list ruleset"), "the guard")
+    deleted = sites.hub.log().count("device site1 was deleted")
+    hub.run("ip link del site1")
+    wait_until(lambda: sites.hub.log().count("device site1 was deleted") > deleted, "the news")
+    assert not answers(lan, "192.168.77.1")
+    del sites.hub.config["site"][1]["routes"]
+    reload(sites.hub)
+    wait_for_answer(lan, "192.168.77.1")
+    wait_for_answer(network.site, inner(1, 2))
+    hub.run("ip route del default")

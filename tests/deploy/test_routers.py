@@ -25,6 +25,10 @@ pytestmark = [pytest.mark.root, pytest.mark.programs("systemd-nspawn", "git", "n
 HOME_PYTHON = "/root/.pyenv/bin/python3"
 UNIT = "smated@site"
 BEYOND_THE_HUB = "198.51.100.9"
+A_RUST_THAT_FAILS = """
+    printf '#!/bin/sh\\n[ "$1" = --version ] && echo cargo 1.99.0\\n' >/usr/local/bin/cargo
+    chmod +x /usr/local/bin/cargo; ln -s /bin/false /usr/local/bin/cc
+"""
 
 
 @pytest.fixture(scope="module")
@@ -54,10 +58,12 @@ def test_an_install_that_cannot_work_says_why_and_changes_nothing(routers, setti
 def test_installing_and_starting_gives_a_tunnel(routers):
     routers.site.run(f"install -D /usr/bin/python3 {HOME_PYTHON}")
     routers.site.file("/root/.profile").write_text(f"PATH=$(dirname {HOME_PYTHON}):$PATH\n")
+    routers.hub.run(A_RUST_THAT_FAILS)
     installed = routers.follow(
         "install", "From a checkout", on=[routers.hub, routers.site, routers.second_site]
     )
-    assert installed.count("Installed smated") == installed.count("The compiled engine needs Rust") == 3
+    assert installed.count("Installed smated") == installed.count("Going on without it") == 3
+    assert installed.count("The compiled engine could not be built") == 1
     assert installed.count("so /usr/bin/python3 is used") == 1
     printed = routers.follow("deployment", "Start a tunnel")
     assert "dsl" in printed and "lte" in printed

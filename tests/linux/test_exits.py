@@ -1,5 +1,6 @@
 """Which way out a path takes, on hosts that are awkward to build for real."""
 
+import socket
 from ipaddress import ip_address, ip_interface, ip_network
 
 import pytest
@@ -86,7 +87,7 @@ def test_dns_tries_a_paths_ppp_link_though_pppd_gave_it_no_default_route():
 
     def link_for(attempt, interfaces):
         plan = Plan(host, [9])
-        plan.bypass_for_dns(attempt, interfaces)
+        plan.bypass_for_dns(attempt, attempt > 0, interfaces)
         (table,) = {rule.table for rule in plan.rules if rule.priority == Priority.DNS}
         return next(LINKS[route.link].name for route in plan.routes if route.table == table)
 
@@ -94,10 +95,26 @@ def test_dns_tries_a_paths_ppp_link_though_pppd_gave_it_no_default_route():
     assert link_for(1, ["wan"]) == "wan"
 
 
-def test_dns_stays_inside_the_spare_tunnel_until_a_query_times_out():
-    spare = KernelRoute(ip_network("0.0.0.0/0"), 8, table=SHARED_TABLE, metric=20)
-    host = Host(LINKS, (held(2, "10.0.1.2/24"),), (via("10.0.1.1"),), frozenset([spare]))
-    for attempt, bypassed in enumerate((False, True, False)):
-        plan = Plan(host, [9])
-        plan.bypass_for_dns(attempt)
-        assert bool(plan.rules) == bypassed
+def plan_beside(route):
+    return Plan(Host(LINKS, (held(2, "10.0.1.2/24"),), (via("10.0.1.1"),), frozenset([route])), [9])
+
+
+@pytest.mark.parametrize(
+    ("timeouts", "is_failing", "leaves"),
+    [(0, False, False), (1, True, True), (1, False, False), (2, True, False)],
+)
+def test_dns_leaves_another_tunnel_only_while_its_queries_time_out(timeouts, is_failing, leaves):
+    plan = plan_beside(KernelRoute(ip_network("0.0.0.0/0"), 8, table=SHARED_TABLE, metric=20))
+    plan.bypass_for_dns(timeouts, is_failing)
+    assert bool(plan.rules) == leaves
+
+    plan = plan_beside(KernelRoute(ip_network("192.168.60.0/24"), 8))
+    plan.bypass_for_dns(timeouts, is_failing)
+    assert {bool(rule.skip_group) for rule in plan.rules if rule.priority == Priority.DNS_NEARBY} == {leaves}
+
+
+@pytest.mark.parametrize("address", ["0.0.0.0", "10.0.1.2", "192.0.2.7"])
+def test_the_rules_for_a_tcp_listener_take_no_forwarded_packet(address):
+    plan = Plan(Host(LINKS, (held(2, "10.0.1.2/24"),), (via("10.0.1.1"),)), [9])
+    plan.answer(ip_address(address), 443, socket.IPPROTO_TCP)
+    assert plan.rules and all(rule.source or rule.incoming == "lo" for rule in plan.rules)

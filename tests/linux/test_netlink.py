@@ -41,7 +41,7 @@ def plan_everything(survey, device):
         plan.dial(survey.find_exit(remote, interface, None), remote, interface)
     for address in ("0.0.0.0", "::"):
         plan.answer(ip_address(address), 7447)
-    plan.bypass_for_dns(attempt=1)
+    plan.bypass_for_dns(1, is_failing=True)
     plan.guard()
     return plan
 

@@ -6,6 +6,8 @@ from collections.abc import Generator, Iterator
 from smated import __version__
 from smated.cli.control import NotRunning, Status, ask_status, start_command
 from smated.cli.doctor.finding import Finding, Verdict
+from smated.cli.doctor.sites import NEEDS_RESTART
+from smated.config.loader import RUNTIME_DIRECTORY, SOCKET_NAME
 from smated.config.model import Config
 from smated.errors import UserError
 from smated.linux import tcp_listener
@@ -19,8 +21,11 @@ def examine(config: Config, host: Host) -> Generator[Finding, None, Status | Non
     try:
         status = ask_status(config.socket)
     except NotRunning:
-        yield Finding(Verdict.FAIL, "daemon", "not running", f"Start it: {start_command(config.file)}")
-        yield from _obstacles(config, host)
+        if config.sites and _runs_alone(config.sites[0]):
+            yield NEEDS_RESTART
+        else:
+            yield Finding(Verdict.FAIL, "daemon", "not running", f"Start it: {start_command(config.file)}")
+            yield from _obstacles(config, host)
         return None
     except UserError as error:
         yield Finding(Verdict.FAIL, "daemon", str(error))
@@ -37,6 +42,14 @@ def examine(config: Config, host: Host) -> Generator[Finding, None, Status | Non
     if status.get("key_conflict") and "site" not in status:
         yield _key_conflict(status)
     return status
+
+
+def _runs_alone(site: Config) -> bool:
+    """Whether the daemon of the one-site file that this site came from is still on its own socket."""
+    try:
+        return bool(ask_status(RUNTIME_DIRECTORY / site.device / SOCKET_NAME)["end"] == "hub")
+    except UserError:
+        return False
 
 
 def _key_conflict(status: Status) -> Finding:

@@ -18,6 +18,7 @@ from smated.linux.netlink import Netlink
 class Trouble(NamedTuple):
     cause: str
     remedy: str
+    is_blocked: bool = False  # perhaps by a firewall that answers
 
 
 SILENCE = Trouble("the hub does not answer", "")  # the remedy depends on the other paths
@@ -38,12 +39,13 @@ def examine_site(config: Config, host: Host, status: Status | None) -> Iterator[
         if name in up:
             yield _working(reported[name], wants_udp=not path.tcp_only)
         elif trouble == ONLY_TCP and not status:
-            yield Finding(Verdict.WARN, f"path {name}", *trouble)
+            yield Finding(Verdict.WARN, f"path {name}", trouble.cause, trouble.remedy)
         elif trouble == SILENCE:
             remedy = _on_silence(path, config, key_works=key_works, running=bool(status)) + _tcp_advice(path)
             yield Finding(Verdict.FAIL, f"path {name}", SILENCE.cause, remedy)
         elif trouble and trouble != ONLY_TCP:
-            yield Finding(Verdict.FAIL, f"path {name}", *trouble)
+            advice = _tcp_advice(path) if trouble.is_blocked and key_works else ""
+            yield Finding(Verdict.FAIL, f"path {name}", trouble.cause, trouble.remedy + advice)
         elif status:
             remedy = "If the file or the key has changed, reload the daemon. If not, try again in a moment."
             yield Finding(Verdict.FAIL, f"path {name}", "the hub answers, but the path is not up", remedy)
@@ -88,10 +90,10 @@ def _trouble_at(remote: Endpoint, path: PathConfig, config: Config, *, over_tcp:
             remedy = (
                 f"Start the hub, check the port in its tunnel.listen{suffix}, and open its firewall to it."
             )
-            trouble = Trouble(f"{remote} refuses {transport}", remedy)
+            trouble = Trouble(f"{remote} refuses {transport}", remedy, is_blocked=True)
         except OSError as error:
             remedy = f"Check that no firewall, here or on the way, stops {transport} to port {remote.port}."
-            trouble = Trouble(f"cannot send to {remote} ({error.strerror})", remedy)
+            trouble = Trouble(f"cannot send to {remote} ({error.strerror})", remedy, is_blocked=True)
     return trouble
 
 
@@ -114,7 +116,7 @@ def _tcp_advice(path: PathConfig) -> str:
         return ""
     return (
         f'\nIf this link blocks UDP, add remote_tcp = "{Endpoint(path.remote.host, 443)}" to the path, '
-        'and listen_tcp = ["0.0.0.0:443"] at the hub.'
+        'and listen_tcp = ["0.0.0.0:443", "[::]:443"] at the hub.'
     )
 
 
@@ -125,7 +127,7 @@ def _working(path: Status, *, wants_udp: bool = False) -> Finding:
         return Finding(Verdict.WARN, subject, cause, "If the count grows, suspect the link or its modem.")
     over = " over TCP" if path.get("transport") == "tcp" else ""
     if over and wants_udp:
-        return Finding(Verdict.WARN, subject, *ONLY_TCP)
+        return Finding(Verdict.WARN, subject, ONLY_TCP.cause, ONLY_TCP.remedy)
     return Finding(Verdict.OK, subject, f"up{over}, with a round trip of {milliseconds(path['round_trip'])}")
 
 

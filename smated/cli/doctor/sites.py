@@ -10,6 +10,9 @@ from smated.cli.terminal import counted
 from smated.config.model import Config
 
 AT_THE_SITE = "Run 'smated doctor' at the site."
+NEEDS_RESTART = Finding(
+    Verdict.FAIL, "daemon", "was started before the file had [[site]] tables", "Restart it."
+)
 
 
 def as_one(config: Config) -> Config:
@@ -25,9 +28,7 @@ def as_one(config: Config) -> Config:
 def examine(config: Config, statuses: list[Status]) -> Iterator[Finding]:
     served = {status.get("site"): status for status in statuses}
     if None in served:
-        yield Finding(
-            Verdict.FAIL, "daemon", "was started before the file had [[site]] tables", "Restart it."
-        )
+        yield NEEDS_RESTART
         return
     for site in config.sites:
         subject = f"site {site.name}"

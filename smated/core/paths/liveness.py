@@ -36,6 +36,7 @@ class Observed(Protocol):
     ledger: Ledger
     arrivals: Arrivals
     carried_at: float
+    is_stream: bool
 
     def is_dormant(self, now: float) -> bool: ...
 
@@ -97,7 +98,10 @@ class Liveness:
         # also be time for the next, or for the answer to a poll.
         is_held = path.carried_at >= first and first < self._peer_holds_until
         hold = self.peer_hold if is_held else 0.0
-        return first + patience + hold, late_at + hold + min(hold, patience), down_at
+        grace = hold + min(hold, patience)
+        if path.is_stream:  # which stalls this long at each loss, and then delivers all
+            grace = max(grace, min(ledger.round_trip + _QUIET_SECONDS / 2, _DETECTION_SECONDS))
+        return first + patience + hold, late_at + grace, down_at
 
     def _become(self, state: State, now: float) -> None:
         if state is self.state:

@@ -33,7 +33,9 @@ _BACK_OFF = 0.97  # of the capacity: the least pace once a queue has gone
 _DRAIN_PACE = 0.25  # enough for a call, and for the reports that show the result
 _CLOCK_DRIFT = 0.001  # the floor of an idle path may rise this fast
 _RIVAL_BACK_OFF = 0.85  # with two shards more each round trip, we behave as two TCP flows (MulTCP)
+_SHARE_SECONDS = 20.0  # a rival takes a link by degrees, so what it used to carry is remembered this long
 _STALL_SECONDS = 0.5  # a stream may crawl this long by its own rules: a timeout, or BBR's probe of the delay
+_RELAPSE_SECONDS = 5.0  # loss halves a rate only if it returns this soon at the old one
 _CROWD_LOSS = 0.03  # one TCP flow that overflows a buffer causes less
 _CALM_LOAD, _CALM_LOSS = 0.25, 1e-4  # of the pace, and of shards
 
@@ -54,8 +56,9 @@ class RateEstimator:
         self.has_small_buffer = False  # so that loss comes before delay
         self._growth = _MAX_GROWTH
         self._paces: deque[tuple[float, float]] = deque([(-math.inf, FIRST_RATE)], maxlen=256)
-        self._yielded_at = self._stalled_at = -math.inf
+        self._yielded_at = self._stalled_at = self._fell_at = -math.inf
         self._calm_rate = ASSUMED_RATE  # the capacity of late, while the queue was short
+        self._fair_share = ASSUMED_RATE / 2  # against one rival
 
     def set_ceiling(self, ceiling: float | None) -> None:
         if (ceiling or math.inf) != self.ceiling:
@@ -120,7 +123,7 @@ class RateEstimator:
         elif step:
             self._react(step, now)
         if drain.foreign and not had_rival:
-            self.estimate = max(self.estimate, self._calm_rate / 2)
+            self.estimate = max(self.estimate, self._fair_share)
         self.estimate = clamp(self.estimate, MIN_RATE, self.ceiling)
         self.proven = min(self.proven, self.ceiling)
         if self.estimate != self._paces[-1][1]:
@@ -167,6 +170,8 @@ class RateEstimator:
         self.drain.watch(step, is_short, now)
         if is_short:
             self._calm_rate = max(self.capacity, self._calm_rate * math.exp(-step.seconds / PERIOD_SECONDS))
+            faded = self._fair_share * math.exp(-step.seconds / _SHARE_SECONDS)
+            self._fair_share = max(self.capacity / 2, faded)
         if step.last.sent_at == self.train_at:
             self._heed_train(step)
         if not loaded:
@@ -250,6 +255,8 @@ class RateEstimator:
     def _follow_trial(self, trial: Trial, now: float) -> None:
         self.estimate = min(self.estimate, _OVERRUN * trial.delivered)
         match self.loss.judge(trial, now):
+            case True if trial.delivered < self.capacity / 2 and now - self._fell_at > _RELAPSE_SECONDS:
+                self.estimate, self._fell_at = trial.restore, now  # a fault may just have passed by itself
             case True:
                 self.proven, self.measured_at = max(trial.delivered, MIN_RATE), now
                 self._growth, self.has_small_buffer = _GROWTH_AFTER_LOSS, True
@@ -270,4 +277,4 @@ class RateEstimator:
     def _must_yield(self) -> bool:
         """Half of the link is our share against one rival. Only a crowd's loss takes us below that."""
         crowded = self.signals.recent(1.0, 1).loss > self.loss.background + _CROWD_LOSS
-        return crowded or self.estimate > self._calm_rate / 2
+        return crowded or self.estimate > self._fair_share

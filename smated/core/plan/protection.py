@@ -31,7 +31,7 @@ def plan_class(
     if not core:
         return ClassPlan(wanted=protect, reserves=reserves)
     failed = [view for view in members if view not in core]
-    spares = _spares(failed, protect + 1 - len(core), demand.light, previous)
+    spares = _spares(failed, protect + 1 - len(core), demand.light)
     light = light_lane(core, spares, min(protect, len(core) + len(spares) - 1))
     heavy, shedding = _heavy(core, failed, protect, wanted, demand, previous)
     named = {*light.guards, *light.spares, *heavy.stripe, *heavy.spares}
@@ -73,15 +73,15 @@ def _call_up(
     return reserves
 
 
-def _spares(failed: list[PathView], count: int, load: float, previous: ClassPlan) -> list[PathView]:
-    """Failed paths whose parity may yet arrive: those that the load fits, then any that just fell silent."""
+def _spares(failed: list[PathView], count: int, load: float) -> list[PathView]:
+    """Failed paths whose parity may yet arrive: those that the load fits, then any that are only silent."""
     spares = [
         view
         for view in failed
-        if (view.verdict in _USABLE and load < FITS * view.rate)
-        or (view.verdict is Verdict.SILENT and view.path in previous.views)
+        if view.verdict is Verdict.SILENT or (view.verdict in _USABLE and load < FITS * view.rate)
     ]
-    return sorted(spares, key=lambda view: (view.verdict is Verdict.SILENT, view.loss))[: max(count, 0)]
+    spares.sort(key=lambda view: (view.verdict is Verdict.SILENT, load >= FITS * view.rate, view.loss))
+    return spares[: max(count, 0)]
 
 
 def _heavy(
@@ -93,7 +93,7 @@ def _heavy(
     previous: ClassPlan,
 ) -> tuple[Lane, bool]:
     """The heavy lane, and whether it has shed parity. Parity gives way to data only for a failed path."""
-    spares = _spares(failed, protect + 1 - len(core), demand.light + demand.heavy, previous)
+    spares = _spares(failed, protect + 1 - len(core), demand.light + demand.heavy)
     usable = [view for view in failed if view.verdict in _USABLE or view.verdict is Verdict.LATE]
 
     def lane(parity: int) -> Lane:

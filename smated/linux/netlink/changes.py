@@ -9,6 +9,7 @@ from smated.linux.host import Link
 from smated.linux.netlink import codec
 from smated.linux.netlink.channel import HEADER, READ_BYTES
 from smated.linux.netlink.relevance import filter_news, is_ours
+from smated.linux.rules import SystemRule
 
 # From <linux/rtnetlink.h>.
 GROUPS = {"link": 1, "address": 5, "route": 7, "rule": 8, "address6": 9, "route6": 11, "rule6": 19}
@@ -55,8 +56,8 @@ class Changes:
     def _hear(self, kind: int, body: bytes) -> None:
         """The echo of `Netlink.limit_frames` is no news, nor is a wireless link's chatter."""
         if kind in (codec.RTM_NEWRULE, codec.RTM_DELRULE):
-            if codec.read_rule(body):
-                self._on_change(False)
+            if rule := codec.read_rule(body):  # the operator's may name a table that has not been read
+                self._on_change(isinstance(rule, SystemRule))
         elif kind in (codec.RTM_NEWROUTE, codec.RTM_DELROUTE):
             self._on_change(not is_ours(body))
         elif kind == codec.RTM_NEWLINK:
