@@ -11,7 +11,7 @@ from smated.core.ingress.queue.bins import Bin
 STALE_SECONDS = 1.0
 DRAINING = 0.9  # a backlog that has shrunk to this of its size is on its way out
 _MIN_TARGET_SECONDS = 0.01
-_TARGET_ROUND_TRIPS = 0.45  # CUBIC backs off by 30%: a queue of 3/7 of the round trip keeps the links busy
+_TARGET_ROUND_TRIPS = 0.55  # CUBIC backs off by 30%, so even steady links need 3/7 to keep busy
 _MIN_INTERVAL_SECONDS = 0.1
 _REPLAN_SECONDS = 0.3  # a plan takes up to this to make up for a failed path or a rate that has changed
 _IGNORED_DROPS = 4  # a sender that lets so many pass is not going to slow down
