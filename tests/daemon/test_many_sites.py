@@ -138,6 +138,7 @@ def test_traffic_for_a_site_without_its_device_does_not_leave_in_clear(network, 
     wait_for_answer(lan, "192.168.77.1")
     sites.hub.config["site"][1]["routes"] = ["192.168.77.0/24"]
     reload(sites.hub)
+    wait_until(lambda: "192.168.77.0/24" in hub.run("ip route"), "the route")
     wait_until(lambda: "smated_guard" in hub.run("nft list tables"), "the guard")
     deleted = sites.hub.log().count("device site1 was deleted")
     hub.run("ip link del site1")

@@ -111,7 +111,8 @@ def check_flat(name, footprints):
     """Compare the second quarter of the run, when all is warm, with the last."""
     quarter = max(len(footprints) // 4, 1)
     early, late = (
-        [statistics.median_low(column) for column in zip(*part, strict=True)]
+        # A path that tries a fresh port has two sockets for a while, but a leak raises the least count too.
+        (statistics.median_low(memory for memory, _ in part), min(count for _, count in part))
         for part in (footprints[quarter : 2 * quarter], footprints[-quarter:])
     )
     memory = f"{early[0] / 2**20:.1f} then {late[0] / 2**20:.1f} MiB"
