@@ -70,7 +70,7 @@ def main() -> None:
         if not arguments.print_only:
             report.write_block(name, text)
 
-    publish("machine", report.describe_machine())
+    publish("machine", f"{report.describe_machine()}\nRounds of the CPU-bound measures: {arguments.rounds}.")
     for name in arguments.sections or SECTIONS:
         section = SECTIONS[name]
         print(f"== {name}", flush=True)

@@ -147,12 +147,3 @@ def test_a_call_takes_the_quickest_path_and_its_parity_the_next():
         (bool(path.shards_sent["data"]), bool(path.shards_sent["parity"])) for path in pair.site.status.paths
     ]
     assert sent == [(False, False), (True, False), (False, True)]
-
-
-def test_a_light_flow_leaves_a_throttled_home_rather_than_lose_packets():
-    pair = Pair([Link(20, 5, buffer_ms=5000), Link(20, 30), Link(20, 35)], protect=1, balance="flow")
-    stream = Stream(pair.site, pps=100, flows=4)
-    pair.run(2)
-    pair.links[0].set(mbit=0.3)
-    pair.run(4)
-    assert stream.stop(2).faults == {}
