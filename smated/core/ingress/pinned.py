@@ -4,7 +4,7 @@ import math
 
 from smated.core.engine import Batch, Cutter
 from smated.core.ingress.queue.bins import Bin
-from smated.core.ingress.queue.classes import QUANTUM_SECONDS, ClassQueue, is_light
+from smated.core.ingress.queue.classes import QUANTUM_SECONDS, ClassQueue
 from smated.core.ingress.queue.codel import Codel
 from smated.core.ingress.resend import Resender
 from smated.core.ingress.rounds import Rounds
@@ -15,8 +15,6 @@ from smated.core.paths.signals import SHARD_BYTES
 from smated.core.plan.balancer import Balancer
 from smated.core.plan.model import Lane
 from smated.core.wire.header import SEAL_BYTES, Kind
-
-_STRAY_SECONDS = 0.1  # a light bin that has waited so long leaves its home rather than lose a packet
 
 
 class PinnedService:
@@ -47,8 +45,6 @@ class PinnedService:
         while bins and max(room.values()) > 0:
             bin = bins.popleft()
             path = self.balancer.path_of(bin, lane.parity)
-            if room[path] <= 0 and is_light(bin, now) and bin.frames.waited(now) > _STRAY_SECONDS:
-                path = max(lane.carriers, key=lambda each: (not each.settings.metered, room[each]))
             guards = sorted((each for each in room if each is not path), key=room.__getitem__, reverse=True)
             if room[path] <= 0 or any(each.credit <= 0 and room[each] <= 0 for each in guards[: lane.parity]):
                 blocked.append(bin)

@@ -21,10 +21,6 @@ _SQUEEZE_SECONDS = 1.0
 _MIN_LIGHT_RATE = 256e3 / 8  # a call is light on any link
 
 
-def is_light(bin: Bin, now: float) -> bool:
-    return bin.busy_until - now < _HEAVY_SECONDS
-
-
 class ClassQueue(Backlog):
     def __init__(self, slot: int, rule: TrafficClass) -> None:
         super().__init__(rule)
@@ -42,7 +38,8 @@ class ClassQueue(Backlog):
 
     def note_wait(self, bin: Bin, now: float) -> None:
         """A light bin that waits in the heavy lane shows that light bins are themselves the overload."""
-        if bin.frames.waited(now) > _SQUEEZE_WAIT_SECONDS and is_light(bin, now):
+        waited = bin.frames.waited(now)
+        if waited > _SQUEEZE_WAIT_SECONDS and bin.busy_until - now < _HEAVY_SECONDS:
             self.squeezed_until = now + _SQUEEZE_SECONDS
 
     def set_allowance(self, total_rate: float, elapsed: float) -> None:
