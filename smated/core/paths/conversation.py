@@ -85,7 +85,7 @@ class Conversation:
 
     def note_arrival(self, path: Path, kind: int, now: float) -> None:
         """Call once for each run of shards that the path's `arrivals` has counted."""
-        (self._channels.get(path) or self._channel(path)).note_arrival(kind, now)
+        self._channel(path).note_arrival(kind, now)
 
     def note_gaps(self, waiting: bool, now: float) -> None:
         """While packets wait behind a gap, ask the quiet paths: an answer shows that they hold no parity."""

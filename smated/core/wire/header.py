@@ -87,7 +87,7 @@ def ahead(number: int, reference: int) -> int:
 
 
 def seconds_ahead(stamp: int, reference: int) -> float:
-    return (((stamp - reference + 0x80000000) & MASK) - 0x80000000) / STAMPS_PER_SECOND
+    return ahead(stamp, reference) / STAMPS_PER_SECOND
 
 
 def parity_overhead(width: int) -> int:
