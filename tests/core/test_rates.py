@@ -152,3 +152,17 @@ def test_a_stall_is_hidden_from_tcp_and_leaves_the_estimate():
 def test_a_random_mix_of_links(seed):
     result = measure(seed, scale=0.15)
     assert result.of_best > 0.85, result
+
+
+@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("loss", [0.15, 0.5])
+def test_a_longer_route_and_a_spell_of_loss_under_a_light_load_are_no_collapse(loss, seed):
+    pair = Pair([Link(20, 10, jitter_ms=3) for _ in range(2)], protect=1, seed=seed)
+    stream = Stream(pair.site, pps=100, sizes=(88, 428, 1500))
+    pair.run(2)
+    vars(pair.links[0].up).update(delay_ms=35, loss=loss)
+    pair.run(2)
+    pair.links[0].up.loss = 0
+    pair.run(3)
+    assert pair.site.path(0).rate > 4e6
+    assert stream.stop().faults == {}

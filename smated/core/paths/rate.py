@@ -36,6 +36,7 @@ _RIVAL_BACK_OFF = 0.85  # with two shards more each round trip, we behave as two
 _SHARE_SECONDS = 20.0  # a rival takes a link by degrees, so what it used to carry is remembered this long
 _STALL_SECONDS = 0.5  # a stream may crawl this long by its own rules: a timeout, or BBR's probe of the delay
 _RELAPSE_SECONDS = 5.0  # loss halves a rate only if it returns this soon at the old one
+_LIGHT_LOAD = _DRAIN_PACE / 2  # of the capacity: less than any load is slowed to without proof
 _CROWD_LOSS = 0.03  # one TCP flow that overflows a buffer causes less
 _CALM_LOAD, _CALM_LOSS = 0.25, 1e-4  # of the pace, and of shards
 
@@ -193,7 +194,7 @@ class RateEstimator:
         return self._delivered(span) < _OVERRUN * span.send_rate
 
     def _delivered(self, span: Span) -> float:
-        return span.arrival_rate / (1 - self.loss.background)
+        return span.arrival_rate_before(self.loss.background)
 
     def _pace_during(self, span: Span) -> float:
         middle = (span.first.sent_at + span.last.sent_at) / 2
@@ -224,6 +225,8 @@ class RateEstimator:
     def _shows_capacity(self, busy: Span) -> bool:
         """If the link passes just what it is given, the queue may be another's, and prove nothing."""
         delivered = self._delivered(busy)
+        if busy.send_rate < _LIGHT_LOAD * self.capacity:  # a longer route and chance loss mimic a full buffer
+            return self.signals.keeps_moving(busy, 1 - _OVERRUN)
         if not _OVERRUN < delivered / busy.send_rate < 1 / _OVERRUN:
             return True
         return busy.send_rate > _FULL * self._pace_during(busy) and delivered > self._calm_rate / 2

@@ -58,10 +58,13 @@ class Span(NamedTuple):
 
     @property
     def arrival_rate(self) -> float:
-        arrived = min(
-            self.last.arrived_bytes - self.first.arrived_bytes, self.last.sent_bytes - self.first.sent_bytes
-        )
-        return max(arrived, 0) / max(self.last.arrived_at - self.first.arrived_at, 1e-3)
+        return self.arrival_rate_before(0.0)
+
+    def arrival_rate_before(self, loss: float) -> float:
+        """What would have arrived but for that loss, and so never more than was sent."""
+        arrived = (self.last.arrived_bytes - self.first.arrived_bytes) / (1 - loss)
+        sent = self.last.sent_bytes - self.first.sent_bytes
+        return clamp(arrived, 0, sent) / max(self.last.arrived_at - self.first.arrived_at, 1e-3)
 
     def blend_loss(self, average: float) -> float:
         shards = self.shards
@@ -155,6 +158,14 @@ class Signals:
                 break
             first, reports = delivery, reports + 1
         return Span(first, last) if reports > _BUSY_REPORTS else None
+
+    def keeps_moving(self, span: Span, slope: float) -> bool:
+        """Whether the queue rose, or fell, that fast in both halves. A new route or a pause shows in one."""
+        deliveries = self.since(span.first.sent_at)
+        middle = deliveries[len(deliveries) // 2]
+        halves = Span(span.first, middle), Span(middle, span.last)
+        slopes = [(half.last.lag - half.first.lag) / max(half.seconds, 1e-3) for half in halves]
+        return min(slopes) > slope or max(slopes) < -slope
 
     def since(self, sent_at: float) -> list[Delivery]:
         """The deliveries of shards that were sent from then on, the newest first."""
