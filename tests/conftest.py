@@ -12,7 +12,8 @@ import sys
 from pathlib import Path
 
 import pytest
-import uvloop
+
+from smated.linux.loop import Loop
 
 RELEASE = "7062c4c"
 LOOP_PATIENCE = 120
@@ -41,7 +42,7 @@ def pytest_runtest_setup(item):
 
 def pytest_asyncio_loop_factories(config, item):
     """The loop that the daemon uses."""
-    return {"uvloop": uvloop.new_event_loop}
+    return {"loop": Loop}
 
 
 @pytest.fixture

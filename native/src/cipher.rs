@@ -5,7 +5,7 @@ use pyo3::prelude::*;
 use ring::aead::{Aad, LessSafeKey, Nonce, UnboundKey, AES_256_GCM};
 
 use crate::batch::{detach, total, Batch, Items, Packer};
-use crate::wire::{HEADER_BYTES, PREFIX_BYTES, SEAL_BYTES, TAG_BYTES};
+use crate::wire::{HEADER_BYTES, PREFIX_BYTES, SEAL_BYTES};
 
 #[pyclass(frozen, module = "smated_native")]
 pub struct Cipher(LessSafeKey);
@@ -40,24 +40,27 @@ impl Cipher {
         let (mut authentic, mut too_short) = (Vec::with_capacity(shards.len()), 0);
         let mut bodies = Packer::with_capacity(total(&shards));
         for shard in shards.iter() {
-            let Some((header, sealed)) = shard.split_first_chunk().filter(|_| shard.len() >= SEAL_BYTES)
-            else {
-                too_short += 1;
-                continue;
-            };
-            let start = bodies.data.len();
-            bodies.data.extend_from_slice(sealed);
-            let nonce = Nonce::assume_unique_for_key(*header);
-            if self.0.open_in_place(nonce, Aad::empty(), bodies.current()).is_ok() {
-                bodies.data.truncate(start + sealed.len() - TAG_BYTES);
+            if self.open_into(shard, &mut bodies.data) {
                 bodies.end_item();
                 authentic.push(shard);
             } else {
-                bodies.data.truncate(start);
+                too_short += usize::from(shard.len() < SEAL_BYTES);
             }
         }
         let all = authentic.len() == shards.len();
         let authentic = if all { shards.part(py, &shards) } else { Bound::new(py, Batch(detach(authentic))) };
         Ok((authentic?, bodies.finish(), too_short))
+    }
+}
+
+impl Cipher {
+    /// Appends the shard's body, if it is authentic.
+    pub fn open_into(&self, shard: &[u8], bodies: &mut Vec<u8>) -> bool {
+        let Some((header, sealed)) = shard.split_first_chunk() else { return false };
+        let (start, nonce) = (bodies.len(), Nonce::assume_unique_for_key(*header));
+        bodies.extend_from_slice(sealed);
+        let size = self.0.open_in_place(nonce, Aad::empty(), &mut bodies[start..]).map(|body| body.len());
+        bodies.truncate(start + size.unwrap_or(0));
+        size.is_ok()
     }
 }

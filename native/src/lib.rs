@@ -19,7 +19,7 @@ mod window;
 mod wire;
 
 /// Raised, here and in `smated.core.engine`, whenever a name or its meaning changes.
-const INTERFACE: u32 = 1;
+const INTERFACE: u32 = 2;
 
 #[pyo3::pymodule]
 mod smated_native {

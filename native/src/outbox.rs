@@ -50,6 +50,9 @@ struct Outbox {
 
 impl Outbox {
     fn send(&mut self, mut datagrams: &[Bytes], segmenting: bool) {
+        if datagrams.len() == 1 {
+            return self.send_one(&datagrams[0]);
+        }
         let mut runs = Vec::new();
         while !datagrams.is_empty() {
             let (run, rest) = datagrams.split_at(if segmenting { run_length(datagrams) } else { 1 });
@@ -66,40 +69,47 @@ impl Outbox {
         }
     }
 
+    /// Allocates nothing. A send also fails to report an ICMP error about an earlier datagram, but only once.
+    fn send_one(&mut self, datagram: &[u8]) {
+        let vector = [libc::iovec { iov_base: datagram.as_ptr() as _, iov_len: datagram.len() }];
+        let mut message = [self.describe(&vector, &self.control)];
+        // SAFETY: the header points to the vector, the datagram and our own fields, which outlive the call.
+        let mut attempt = || unsafe { send_messages(self.descriptor, &mut message) };
+        match attempt().or_else(|error| if error == libc::EAGAIN { Err(error) } else { attempt() }) {
+            Ok(_) | Err(libc::EMSGSIZE) => {} // an MTU probe is answered by its loss
+            Err(libc::EAGAIN) => self.full += 1,
+            Err(_) => self.failed += 1,
+        }
+    }
+
     fn recover(&mut self, run: &[Bytes], error: i32) {
-        match (run.len(), error) {
-            (count, libc::EAGAIN) => self.full += count,
-            // A send also fails to report an ICMP error about an earlier datagram, but only once.
-            (1, _) => match self.transmit(&[run]) {
-                Ok(_) | Err(libc::EMSGSIZE) => {} // an MTU probe is answered by its loss
-                Err(libc::EAGAIN) => self.full += 1,
-                Err(_) => self.failed += 1,
-            },
-            _ => {
-                self.segmenting &= error != libc::EIO; // the driver cannot checksum, or IPsec is in the way
-                self.send(run, false);
-            }
+        if error == libc::EAGAIN {
+            self.full += run.len();
+        } else {
+            // The driver cannot checksum, or IPsec is in the way.
+            self.segmenting &= run.len() == 1 || error != libc::EIO;
+            self.send(run, false);
         }
     }
 
     /// One system call. Returns how many of the runs left, or the error of the first.
     fn transmit(&self, runs: &[&[Bytes]]) -> Result<usize, i32> {
-        let mut parts: Vec<_> = runs.iter().map(|run| (vectors(run), self.control_for(run))).collect();
-        let describe = |(vectors, control): &mut (Vec<libc::iovec>, Vec<u8>)| {
-            // SAFETY: a plain C structure, for which zeros are valid.
-            let mut message: libc::mmsghdr = unsafe { zeroed() };
-            let header = &mut message.msg_hdr;
-            (header.msg_iov, header.msg_iovlen) = (vectors.as_mut_ptr(), vectors.len() as _);
-            (header.msg_control, header.msg_controllen) = (control.as_mut_ptr().cast(), control.len() as _);
-            if !self.name.is_empty() {
-                (header.msg_name, header.msg_namelen) = (self.name.as_ptr() as _, self.name.len() as _);
-            }
-            message
-        };
-        let mut messages: Vec<_> = parts.iter_mut().map(describe).collect();
-        // SAFETY: each header points to buffers of the lengths that it states, which outlive the call.
-        let count = unsafe { libc::sendmmsg(self.descriptor, messages.as_mut_ptr(), messages.len() as _, 0) };
-        usize::try_from(count).map_err(|_| Error::last_os_error().raw_os_error().unwrap_or(0))
+        let parts: Vec<_> = runs.iter().map(|run| (vectors(run), self.control_for(run))).collect();
+        let mut messages: Vec<_> = parts.iter().map(|(data, control)| self.describe(data, control)).collect();
+        // SAFETY: the headers point to the parts, the datagrams and our own fields, which outlive the call.
+        unsafe { send_messages(self.descriptor, &mut messages) }
+    }
+
+    fn describe(&self, vectors: &[libc::iovec], control: &[u8]) -> libc::mmsghdr {
+        // SAFETY: a plain C structure, for which zeros are valid.
+        let mut message: libc::mmsghdr = unsafe { zeroed() };
+        let header = &mut message.msg_hdr;
+        (header.msg_iov, header.msg_iovlen) = (vectors.as_ptr() as _, vectors.len() as _);
+        (header.msg_control, header.msg_controllen) = (control.as_ptr() as _, control.len() as _);
+        if !self.name.is_empty() {
+            (header.msg_name, header.msg_namelen) = (self.name.as_ptr() as _, self.name.len() as _);
+        }
+        message
     }
 
     fn control_for(&self, run: &[Bytes]) -> Vec<u8> {
@@ -109,6 +119,13 @@ impl Outbox {
         }
         control
     }
+}
+
+/// # Safety
+/// Each header must point to live buffers of the lengths that it states.
+unsafe fn send_messages(descriptor: RawFd, messages: &mut [libc::mmsghdr]) -> Result<usize, i32> {
+    let count = libc::sendmmsg(descriptor, messages.as_mut_ptr(), messages.len() as _, 0);
+    usize::try_from(count).map_err(|_| Error::last_os_error().raw_os_error().unwrap_or(0))
 }
 
 /// How many one UDP_SEGMENT send can take: equal datagrams, of which the last may be shorter.

@@ -8,6 +8,7 @@ use foldhash::HashMap;
 use pyo3::prelude::*;
 
 use crate::batch::{Batch, Items};
+use crate::cipher::Cipher;
 use crate::drops::Drops;
 use crate::wire::*;
 
@@ -153,6 +154,20 @@ impl Resequencer {
 
     fn take(&mut self) -> Batch {
         Batch(take(&mut self.common.frames))
+    }
+
+    fn take_due(&mut self, py: Python<'_>, cipher: &Cipher, shard: &[u8]) -> PyResult<Batch> {
+        let mut body = Vec::new();
+        if cipher.open_into(shard, &mut body) && body.len() > PIECE_BYTES {
+            let PieceHeader { label, number, offset, length } = PieceHeader::read(&body);
+            let is_frame = label & LAST != 0 && (offset, length) == (0, body.len() - PIECE_BYTES);
+            let is_due = |bin: &&mut Bin| is_frame && bin.due == (number, 0) && bin.held.is_empty();
+            if let Some(bin) = self.bins.get_mut(&(label & BIN_MASK)).filter(is_due) {
+                bin.append(label, &body[PIECE_BYTES..], &mut self.common);
+            }
+        }
+        self.count_drops(py)?;
+        Ok(self.take())
     }
 
     fn give_up(&mut self, py: Python<'_>, horizons: Horizons, now: f64) -> PyResult<()> {

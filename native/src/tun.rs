@@ -1,5 +1,6 @@
 //! Reads and writes the frames of a TUN device.
 
+use std::cell::RefCell;
 use std::io::{Error, ErrorKind};
 use std::os::fd::RawFd;
 
@@ -12,18 +13,26 @@ use crate::batch::{Batch, Items};
 /// The offload header, and the largest IPv6 packet.
 const MAX_READ_BYTES: usize = 10 + 40 + 65535;
 
+thread_local! {
+    static BUFFER: RefCell<Vec<u8>> = const { RefCell::new(Vec::new()) };
+}
+
 #[pyfunction]
 pub fn read_frames(descriptor: RawFd, most: usize, most_bytes: usize) -> PyResult<Batch> {
-    let (mut frames, mut size, mut buffer) = (Vec::new(), 0, Vec::new());
+    BUFFER.with_borrow_mut(|buffer| read_through(buffer, descriptor, most, most_bytes))
+}
+
+fn read_through(buffer: &mut Vec<u8>, descriptor: RawFd, most: usize, most_bytes: usize) -> PyResult<Batch> {
+    let (mut frames, mut size) = (Vec::new(), 0);
     while frames.len() < most && size < most_bytes {
-        match read(descriptor, &mut buffer) {
+        match read(descriptor, buffer) {
             Ok(()) => size += buffer.len(),
             Err(error) if error.kind() == ErrorKind::WouldBlock || !frames.is_empty() => break,
             Err(error) => return Err(PyOSError::new_err((error.raw_os_error(), error.to_string()))),
         }
         // The queue counts a frame's bytes, so only one that nearly fills the buffer may keep it.
         let keeps = buffer.len() > MAX_READ_BYTES / 8 * 7;
-        frames.push(if keeps { std::mem::take(&mut buffer).into() } else { Bytes::copy_from_slice(&buffer) });
+        frames.push(if keeps { std::mem::take(buffer).into() } else { Bytes::copy_from_slice(buffer) });
     }
     Ok(Batch(frames))
 }

@@ -31,11 +31,13 @@ def run(arguments: argparse.Namespace) -> int:
     _tune_interpreter()
 
     # Imported late: numpy reads its thread count as it loads, and a wrong file is reported sooner.
-    import uvloop
+    import asyncio
 
     from smated.daemon import Daemon
+    from smated.linux.loop import Loop
 
-    uvloop.run(Daemon(config).run())
+    with asyncio.Runner(loop_factory=Loop) as runner:
+        runner.run(Daemon(config).run())
     return 0
 
 

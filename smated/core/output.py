@@ -1,5 +1,6 @@
 """What the core hands back to whoever drives it."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Literal, Protocol
 
@@ -18,12 +19,8 @@ class Route(Protocol):
         """Whether it keeps order and resends, and so stalls where others lose."""
 
 
-class Outlet(Protocol):
-    """Takes a lone packet from the middle of a call, so that it need not wait for the core's bookkeeping."""
-
-    def transmit(self, route: Route, datagrams: list[bytes]) -> None: ...
-
-    def deliver(self, frames: list[bytes]) -> None: ...
+# Sends a lone packet from the middle of a call, so that it need not wait for the core's bookkeeping.
+Outlet = Callable[[Route, list[bytes]], None]
 
 
 @dataclass(frozen=True)

@@ -72,7 +72,7 @@ class Tunnel:
         self._session_due = AT_ONCE
         self._tidy_timer = Timer()
         self._polled_at = self._deadline = now
-        self._packets = 0  # taken from the device or given to an outlet since the last poll
+        self._packets = 0  # taken from the device or delivered at a glance since the last poll
         self._packets_at = -math.inf
         self.reconfigure(settings, now)
 
@@ -104,17 +104,22 @@ class Tunnel:
 
     def send(self, frames: Batch, now: float, outlet: Outlet | None = None) -> None:
         """With an outlet, a lone frame may leave at once: if nothing is due that could change its way."""
-        self._ingress.enqueue(
-            frames, now, outlet if now < self._deadline and now < self._session_due else None
-        )
+        is_quiet = outlet and now < self._deadline and now < self._session_due
+        self._ingress.enqueue(frames, now, outlet if is_quiet else None)
         self._packets += len(frames)
         self._note_data(now)
 
-    def receive(self, datagrams: Batch, route: Route, now: float, outlet: Outlet | None = None) -> None:
-        """Take datagrams that came by one route. With an outlet, frames do not wait for the next poll."""
+    def glance(self, datagram: bytes) -> Batch:
+        """The frame in a lone datagram, if it can be delivered at once. `receive` must still be given it."""
+        frames = self._egress.glance(datagram)
+        self._packets += len(frames)
+        return frames
+
+    def receive(self, datagrams: Batch, route: Route, now: float) -> None:
+        """Take datagrams that came by one route."""
         for prefix, run in runs(datagrams):
             if len(prefix) == PREFIX.stop and prefix[0] in TALLIED_AS:
-                self._receive_shards(prefix, run, route, now, outlet)
+                self._receive_shards(prefix, run, route, now)
             else:
                 for datagram in run:
                     self._receive_other(datagram, route, now)
@@ -137,7 +142,7 @@ class Tunnel:
         if now >= self._ingress.review_timer.earliest:
             self._replan(has_keys, now)
         sent = self._sender.traffic_bytes
-        transmit_due = self._ingress.transmit(late, now)
+        transmit_due = NEVER if self._ingress.is_idle else self._ingress.transmit(late, now)
         frames = self._egress.deliver(now)
         conversation.note_gaps(self._egress.resequencer.deadline < NEVER, now)
         if frames or self._packets or transmit_due < NEVER or self._sender.traffic_bytes > sent:
@@ -264,9 +269,7 @@ class Tunnel:
                 # the hub keeps to the old session until it sees the new one used
                 self._conversation.poll_now(route)
 
-    def _receive_shards(
-        self, prefix: bytes, shards: Batch, route: Route, now: float, outlet: Outlet | None
-    ) -> None:
+    def _receive_shards(self, prefix: bytes, shards: Batch, route: Route, now: float) -> None:
         kind, number, path_id = prefix[0], prefix[1] << 8 | prefix[2], prefix[3]
         session = self._keyring.by_number.get(number) or self._keying.pending.get(number)
         if session is None or path_id >= MAX_PATHS:
@@ -295,9 +298,6 @@ class Tunnel:
             return
         if kind > Kind.POLL:
             self._egress.accept(kind, shards, bodies, stamp, path, now)
-            if outlet and (frames := self._egress.resequencer.take()):
-                outlet.deliver(frames)
-                self._packets += len(frames)
             self._note_data(now)
         if self._is_site:  # only the hub follows the route that shards come by
             route = path.route or route

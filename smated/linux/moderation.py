@@ -23,15 +23,21 @@ class Moderator:
         self._used = time.thread_time()
         self._paid_at = 0.0  # when the processor time used so far will be within the share
         self._rate = self._counted_at = 0.0
+        self._packets = 0  # since then
+        self._affordable_until = 0.0  # even a core at full load would be within the share
         self.rested_at = 0.0  # packets have been gathering until then
 
     def rest(self, started: float, packets: int, deadline: float) -> None:
         """Call at the end of each turn, which began at `started`."""
+        self._packets += packets
+        if started < self._affordable_until:
+            return
         used, now = time.thread_time(), time.monotonic()
-        paid_at = max(self._paid_at, now - BURST_SECONDS) + (used - self._used) / CORE_SHARE
+        paid_at = max(self._paid_at + (used - self._used) / CORE_SHARE, now - BURST_SECONDS)
         self._used, self._paid_at = used, min(paid_at, now + DEBT_SECONDS)
-        self._rate = self._rate * math.exp((self._counted_at - now) / RATE_SECONDS) + packets / RATE_SECONDS
-        self._counted_at = now
+        faded = self._rate * math.exp((self._counted_at - now) / RATE_SECONDS)
+        self._rate, self._counted_at, self._packets = faded + self._packets / RATE_SECONDS, now, 0
+        self._affordable_until = now + (now - paid_at) * CORE_SHARE
         if paid_at < now or deadline < now:
             return
         period = GOOD_BATCH / max(self._rate, GOOD_BATCH / MAX_PERIOD_SECONDS)

@@ -1,6 +1,5 @@
 """The per-packet loop: read what is waiting, poll each core concerned, and write what it gives back."""
 
-import asyncio
 import logging
 import math
 import select
@@ -11,8 +10,10 @@ from typing import Any, Protocol
 
 from smated.core import output
 from smated.core.engine import Batch, size_of
+from smated.core.limiter import Limiter
 from smated.core.wire.header import MAX_DATAGRAM_BYTES
 from smated.linux.engine import Inbox
+from smated.linux.loop import running_loop
 from smated.linux.moderation import Moderator
 from smated.linux.tun import Tun
 from smated.linux.udp import CountDrop
@@ -24,7 +25,7 @@ FAULT_LOG_SECONDS = 60.0
 BATCH_FRAMES = 256  # of all devices together, so that many cannot crowd out the socket that they share
 LEAST_FRAMES = 16  # of each
 CROWD_DATAGRAMS = 64  # fewer in one read show that the socket is not about to overflow
-EARLY_SECONDS = 0.02
+BATCH_DESCRIPTORS = 40  # the kernel takes the others first next time
 IDLE_SECONDS = 0.004  # after this long without a frame or a rest, the next is probably alone
 
 
@@ -39,6 +40,9 @@ class Source(Protocol):
 
     def close(self) -> None: ...
 
+    def peek(self) -> bytes:
+        """The next datagram, which stays where it is; or nothing."""
+
     def receive(self, inbox: Inbox, /) -> Mapping[Any, Batch]:
         """What is waiting, by its `Route`."""
 
@@ -51,9 +55,7 @@ class Core(Protocol):
 
     def send(self, frames: Batch, now: float, outlet: output.Outlet | None) -> None: ...
 
-    def receive(
-        self, datagrams: Batch, route: output.Route, now: float, outlet: output.Outlet | None
-    ) -> None: ...
+    def receive(self, datagrams: Batch, route: output.Route, now: float) -> None: ...
 
     def poll(self, now: float) -> output.Output: ...
 
@@ -76,6 +78,7 @@ class Device:
     on_event: Callable[[output.Event], None]
     on_frame_limit: Callable[[int], None]
     on_fault: Callable[[Exception], None]
+    glance: Callable[[bytes], Batch] | None = None  # of a core that gets every datagram
     frame_limit: int = 0
     frames_at: float = -math.inf
 
@@ -88,15 +91,11 @@ class Device:
 
 
 class Pump:
-    """Its descriptors sit in an epoll of its own, which the event loop watches as one.
-
-    That gives one poll of a core for all that are ready. It also hides their errors from libuv, which
-    would stop watching a socket at its first ICMP error.
-    """
+    """Runs whenever the event loop would sleep, on an epoll of its own that also watches the loop's."""
 
     def __init__(self, sort: Sort) -> None:
         self._sort = sort
-        self._loop = asyncio.get_running_loop()
+        self._loop = running_loop()
         self._inbox = Inbox()
         self._moderator = Moderator()
         self._sockets: dict[int, Source] = {}
@@ -104,16 +103,16 @@ class Pump:
         self._by_core: dict[Core, Device] = {}
         self._deadlines: dict[Device, float] = {}  # of those that have one
         self._due: dict[Device, None] = {}  # to be polled in the next turn
-        self._timer: asyncio.Handle | None = None
-        self._timer_due = self._deadline = math.inf
-        self._next_fault_log = 0.0
+        self._deadline = math.inf
+        self._lone: Device | None = None
+        self._received_at = -math.inf
+        self._fault_log = Limiter(FAULT_LOG_SECONDS, burst=1)
         self._epoll = select.epoll()
-        self._loop.add_reader(self._epoll.fileno(), self._turn)
+        self._epoll.register(self._loop, select.EPOLLIN)
+        self._loop.wait_with(self._run)
 
     def close(self) -> None:
-        if self._timer:
-            self._timer.cancel()
-        self._loop.remove_reader(self._epoll.fileno())
+        self._loop.wait_with(None)
         self._epoll.close()
         for source in self._sockets.values():
             source.close()
@@ -130,6 +129,8 @@ class Pump:
 
     def attach(self, device: Device) -> None:
         self._devices[device.tun.fileno()] = self._by_core[device.core] = device
+        if device.glance:
+            self._lone = device
         self._epoll.register(device.tun, select.EPOLLIN)
 
     def detach(self, core: Core) -> None:
@@ -142,19 +143,29 @@ class Pump:
     def wake(self) -> None:
         """Poll every core soon, because one was told something."""
         self._due = dict.fromkeys(self._devices.values())
-        self._schedule(-math.inf)
+        self._deadline = monotonic()
 
     def turn(self) -> None:
         """Poll every core now."""
-        self._due = dict.fromkeys(self._devices.values())
-        self._turn()
+        self.wake()
+        self._turn(0.0)
 
-    def _turn(self) -> None:
+    def _run(self, until: float) -> None:
+        loop, now = self._loop, monotonic()
+        while True:
+            soonest = until if until < self._deadline else self._deadline
+            self._turn(-1 if soonest == math.inf else max(soonest - now, 0.0))
+            if loop.has_work or (now := monotonic()) >= until:
+                return
+
+    def _turn(self, timeout: float) -> None:
+        ready = self._epoll.poll(timeout, BATCH_DESCRIPTORS)
         started = monotonic()
-        count = self._read()
+        count = self._read(ready, started)
         now = monotonic()
-        if now - started > PAUSE_SECONDS:  # or the core would take our pause for the paths' silence
-            self._read()
+        # or the core would take our pause for the paths' silence
+        if now - started > PAUSE_SECONDS or now - self._deadline > PAUSE_SECONDS:
+            self._read(self._epoll.poll(0, BATCH_DESCRIPTORS), now)
             now = monotonic()
         if self._deadline <= now:
             self._due |= {device: None for device, deadline in self._deadlines.items() if deadline <= now}
@@ -164,9 +175,9 @@ class Pump:
                 self._poll(device)
             except Exception as fault:
                 device.on_fault(fault)
-        deadline = -math.inf if self._due else min(self._deadlines.values(), default=math.inf)
-        self._schedule(deadline)
-        self._moderator.rest(started, count, deadline)
+        self._deadline = now if self._due else min(self._deadlines.values(), default=math.inf)
+        if due:
+            self._moderator.rest(started, count, self._deadline)
 
     def _poll(self, device: Device) -> None:
         core = device.core
@@ -185,65 +196,51 @@ class Pump:
             device.frame_limit = core.frame_limit
             device.on_frame_limit(device.frame_limit)
 
-    def _read(self) -> int:
+    def _read(self, ready: list[tuple[int, int]], now: float) -> int:
         """One bounded batch from each descriptor, so that none can starve the others or the loop."""
-        count = 0
-        ready = self._epoll.poll(0, len(self._sockets) + len(self._devices) + 1)
+        count, quiet_since = 0, now - IDLE_SECONDS
+        is_calm = len(ready) == 1 and self._moderator.rested_at < quiet_since
         for descriptor, _ in ready:
-            if source := self._sockets.get(descriptor):
-                count += self._receive(source)
-            elif device := self._devices.get(descriptor):
+            if descriptor in self._devices:
+                device = self._devices[descriptor]
                 try:
-                    count += self._take_frames(device, min(len(ready), len(self._devices)))
+                    if is_calm and device.frames_at < quiet_since and not self._due:
+                        frames = device.tun.read(1)  # it should not wait while we find out that it is alone
+                        device.core.send(frames, now, device.transmit)
+                    else:
+                        rivals = min(len(ready), len(self._devices))
+                        frames = device.tun.read(max(BATCH_FRAMES // rivals, LEAST_FRAMES))
+                        device.core.send(frames, monotonic(), None)
+                    device.frames_at, self._due[device] = now, None
+                    count += max(len(frames), size_of(frames) // MAX_DATAGRAM_BYTES)  # a super-packet is many
                 except Exception as fault:
                     device.on_fault(fault)
+            elif descriptor in self._sockets:
+                count += self._receive(self._sockets[descriptor], is_calm and self._received_at < quiet_since)
+            else:
+                self._loop.has_work = True
         return count
 
-    def _take_frames(self, device: Device, rivals: int) -> int:
-        """A lone frame should not wait while we find out that it is alone."""
-        alone = rivals == 1 and monotonic() - IDLE_SECONDS > max(device.frames_at, self._moderator.rested_at)
-        frames = device.tun.read(1 if alone else max(BATCH_FRAMES // rivals, LEAST_FRAMES))
-        device.frames_at = monotonic()
-        if frames:
-            outlet = device if alone and not self._due else None
-            self._due[device] = None
-            device.core.send(frames, device.frames_at, outlet)
-        return max(len(frames), size_of(frames) // MAX_DATAGRAM_BYTES)  # a super-packet is many
-
-    def _receive(self, source: Source) -> int:
+    def _receive(self, source: Source, is_lone: bool) -> int:
+        if is_lone and (device := self._lone) and device.glance:
+            try:
+                if frames := device.glance(source.peek()):
+                    device.deliver(frames)
+            except Exception:
+                self._log_fault("a glance at a datagram failed")
         arrivals = source.receive(self._inbox)
         count, now = sum(map(len, arrivals.values())), monotonic()
+        self._received_at = now
         crowded = count >= CROWD_DATAGRAMS and len(self._devices) > 1 and source.is_crowded
         for core, datagrams, route in self._sort(arrivals, crowded, now):
-            self._due[device := self._by_core[core]] = None
+            self._due[self._by_core[core]] = None
             try:
-                core.receive(datagrams, route, now, device if len(datagrams) == 1 else None)
-            except Exception:  # a fault of ours must not let a datagram end the tunnel
-                if now >= self._next_fault_log:
-                    self._next_fault_log = now + FAULT_LOG_SECONDS
-                    log.exception("dropped datagrams from %s; please report this fault", route)
+                core.receive(datagrams, route, now)
+            except Exception:
+                self._log_fault(f"dropped datagrams from {route}")
         return count
 
-    def _schedule(self, deadline: float) -> None:
-        """Under load the deadline slips at every turn, and a timer that is a little early is left alone."""
-        self._deadline = deadline
-        if self._timer_due <= deadline <= self._timer_due + EARLY_SECONDS:
-            return
-        if self._timer:
-            self._timer.cancel()
-        self._timer_due = deadline
-        delay = deadline - monotonic()
-        if delay == math.inf:
-            self._timer = None
-        elif delay > 0:  # uvloop rounds to milliseconds, and would spin on a delay that rounds to none
-            self._timer = self._loop.call_later(max(delay, 0.001), self._on_timer)
-        else:
-            self._timer = self._loop.call_soon(self._on_timer)
-
-    def _on_timer(self) -> None:
-        postponed = self._deadline > self._timer_due and self._deadline > monotonic()
-        self._timer, self._timer_due = None, math.inf
-        if postponed:
-            self._schedule(self._deadline)
-        else:
-            self._turn()
+    def _log_fault(self, what: str) -> None:
+        """A fault of ours must not let a datagram end the tunnel."""
+        if self._fault_log.allows(monotonic()):
+            log.exception("%s; please report this fault", what)

@@ -25,15 +25,15 @@ class PathSocket(UdpSocket):
         self.route = Route(self, (str(remote), port))
         try:
             if interface:
-                self._socket.setsockopt(socket.SOL_SOCKET, socket.SO_BINDTODEVICE, interface.encode())
-            self._socket.bind((str(source), 0))
-            self._socket.connect(self.route.peer)
-            self.port: int = self._socket.getsockname()[1]
+                self.socket.setsockopt(socket.SOL_SOCKET, socket.SO_BINDTODEVICE, interface.encode())
+            self.socket.bind((str(source), 0))
+            self.socket.connect(self.route.peer)
+            self.port: int = self.socket.getsockname()[1]
         except OSError:
             self.close()
             raise
 
-    def _address(self, route: Route) -> tuple[None, Sequence[ControlMessage]]:
+    def address_of(self, route: Route) -> tuple[None, Sequence[ControlMessage]]:
         return None, ()
 
     def _route_of(self, origin: Origin) -> Route:
@@ -54,7 +54,7 @@ class Listener(UdpSocket):
             cause = explain_listen_error(error, "tunnel.listen", "ss -ulpn")
             raise UserError(f"cannot listen on UDP {endpoint}: {cause}") from None
 
-    def _address(self, route: Route) -> tuple[tuple[str, int], Sequence[ControlMessage]]:
+    def address_of(self, route: Route) -> tuple[tuple[str, int], Sequence[ControlMessage]]:
         if self.family == socket.AF_INET:
             interface = route.interface if route.interface in self.uplinks else 0
             origin = (socket.IPPROTO_IP, IP_PKTINFO, _PACKET_INFO_4.pack(interface, route.local))
@@ -69,13 +69,13 @@ class Listener(UdpSocket):
 
     def _bind(self, endpoint: Endpoint) -> None:
         try:
-            self._socket.setsockopt(socket.IPPROTO_IP, IP_FREEBIND, 1)  # its link may come up later
+            self.socket.setsockopt(socket.IPPROTO_IP, IP_FREEBIND, 1)  # its link may come up later
             if self.family == socket.AF_INET:
-                self._socket.setsockopt(socket.IPPROTO_IP, IP_PKTINFO, 1)
+                self.socket.setsockopt(socket.IPPROTO_IP, IP_PKTINFO, 1)
             else:
-                self._socket.setsockopt(socket.IPPROTO_IPV6, socket.IPV6_V6ONLY, 1)
-                self._socket.setsockopt(socket.IPPROTO_IPV6, socket.IPV6_RECVPKTINFO, 1)
-            self._socket.bind((endpoint.host, endpoint.port))
+                self.socket.setsockopt(socket.IPPROTO_IPV6, socket.IPV6_V6ONLY, 1)
+                self.socket.setsockopt(socket.IPPROTO_IPV6, socket.IPV6_RECVPKTINFO, 1)
+            self.socket.bind((endpoint.host, endpoint.port))
         except OSError:
             self.close()
             raise

@@ -10,6 +10,7 @@ from time import monotonic
 
 from smated.config.model import Endpoint
 from smated.core.engine import Batch
+from smated.core.wire.header import MAX_DATAGRAM_BYTES
 from smated.linux.crowding import Crowding
 from smated.linux.engine import ControlMessage, Inbox, Origin, send_datagrams
 
@@ -45,7 +46,10 @@ class Route:
 
     def send(self, datagrams: Batch, count_drop: CountDrop) -> None:
         """Never blocks or raises: what the kernel will not take now is lost, as on any link."""
-        full, failed, self.segmenting = self.via.send(datagrams, self)
+        via = self.via
+        peer, control = via.address_of(self)
+        segmenting = self.segmenting and via.can_segment
+        full, failed, self.segmenting = send_datagrams(via.socket, datagrams, peer, control, segmenting)
         if full:
             count_drop("socket_full", full)
         if failed:
@@ -57,7 +61,7 @@ class UdpSocket(ABC):
 
     def __init__(self, version: int) -> None:
         self.family = socket.AF_INET if version == 4 else socket.AF_INET6
-        self._socket = socket.socket(self.family, socket.SOCK_DGRAM | socket.SOCK_NONBLOCK)
+        self.socket = socket.socket(self.family, socket.SOCK_DGRAM | socket.SOCK_NONBLOCK)
         self._routes: dict[Origin, Route] = {}
         self._crowding = Crowding()
         self._forbid_fragments()
@@ -66,29 +70,31 @@ class UdpSocket(ABC):
         self.can_segment = self._try_option(socket.SOL_UDP, UDP_SEGMENT, 0)
 
     def fileno(self) -> int:
-        return self._socket.fileno()
+        return self.socket.fileno()
 
     @property
     def is_crowded(self) -> bool:
-        used, size = struct.unpack("II", self._socket.getsockopt(socket.SOL_SOCKET, SO_MEMINFO, 8))
+        used, size = struct.unpack("II", self.socket.getsockopt(socket.SOL_SOCKET, SO_MEMINFO, 8))
         return self._crowding.judge(used / size, monotonic())
 
     def close(self) -> None:
-        self._socket.close()
+        self.socket.close()
 
-    def send(self, datagrams: Batch, route: Route) -> tuple[int, int, bool]:
-        peer, control = self._address(route)
-        return send_datagrams(self._socket, datagrams, peer, control, route.segmenting and self.can_segment)
+    def peek(self) -> bytes:
+        try:
+            return self.socket.recv(MAX_DATAGRAM_BYTES, socket.MSG_PEEK)
+        except OSError:  # it reports an ICMP packet, which anyone could have forged
+            return b""
 
     def receive(self, inbox: Inbox) -> dict[Route, Batch]:
         """A batch of the datagrams that are waiting, in order within each route."""
         batches: dict[Route, Batch] = {}
-        for origin, datagrams in inbox.receive(self._socket.fileno(), BATCH_DATAGRAMS).items():
+        for origin, datagrams in inbox.receive(self.socket.fileno(), BATCH_DATAGRAMS).items():
             batches[self._routes.get(origin) or self._learn(origin)] = datagrams
         return batches
 
     @abstractmethod
-    def _address(self, route: Route) -> tuple[tuple[str, int] | None, Sequence[ControlMessage]]:
+    def address_of(self, route: Route) -> tuple[tuple[str, int] | None, Sequence[ControlMessage]]:
         """What sendmsg(2) needs to be told of a route."""
 
     @abstractmethod
@@ -103,19 +109,19 @@ class UdpSocket(ABC):
     def _forbid_fragments(self) -> None:
         """Set DF and ignore what ICMP has claimed: the core finds each path's MTU by probing."""
         if self.family == socket.AF_INET:
-            self._socket.setsockopt(socket.IPPROTO_IP, IP_MTU_DISCOVER, PMTUDISC_PROBE)
+            self.socket.setsockopt(socket.IPPROTO_IP, IP_MTU_DISCOVER, PMTUDISC_PROBE)
         else:
-            self._socket.setsockopt(socket.IPPROTO_IPV6, IPV6_MTU_DISCOVER, PMTUDISC_PROBE)
-            self._socket.setsockopt(socket.IPPROTO_IPV6, socket.IPV6_DONTFRAG, 1)
+            self.socket.setsockopt(socket.IPPROTO_IPV6, IPV6_MTU_DISCOVER, PMTUDISC_PROBE)
+            self.socket.setsockopt(socket.IPPROTO_IPV6, socket.IPV6_DONTFRAG, 1)
 
     def _enlarge_buffers(self) -> None:
         """In a user namespace we may not force a size, and get what the system's limit allows."""
         for forced, capped in ((SO_SNDBUFFORCE, socket.SO_SNDBUF), (SO_RCVBUFFORCE, socket.SO_RCVBUF)):
             if not self._try_option(socket.SOL_SOCKET, forced, BUFFER_BYTES):
-                self._socket.setsockopt(socket.SOL_SOCKET, capped, BUFFER_BYTES)
+                self.socket.setsockopt(socket.SOL_SOCKET, capped, BUFFER_BYTES)
 
     def _try_option(self, level: int, option: int, value: int) -> bool:
         with contextlib.suppress(OSError):
-            self._socket.setsockopt(level, option, value)
+            self.socket.setsockopt(level, option, value)
             return True
         return False

@@ -49,8 +49,9 @@ def datagram(data):
     pair.run(0.03)
     for part in data.split(SEPARATOR):
         for end in (pair.site, pair.hub):
-            end.receive(part, Route("wan0"))
-            end.receive(seen[-1][:4] + part, Route("wan0"))
+            for sent in (part, seen[-1][:4] + part, bytes([Kind.BARE]) + seen[-1][1:4] + part):
+                assert not end.core.glance(sent)
+                end.receive(sent, Route("wan0"))
     pair.run(0.05)
     assert pair.hub.status.up
     assert pair.hub.strays == pair.site.strays == []

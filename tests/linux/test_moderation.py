@@ -9,6 +9,7 @@ import pytest
 
 from smated.core.output import Output
 from smated.linux import moderation, pump
+from smated.linux.loop import running_loop
 
 
 class Load:
@@ -44,6 +45,7 @@ class Load:
 async def run(monkeypatch):
     readable = os.eventfd(1)
     loop = pump.Pump(Mock())
+    running_loop().wait_with(None)  # which is on the real clock
 
     def run(pps, work, due_in=math.inf, seconds=3):
         load = Load(pps, work, due_in)

@@ -12,8 +12,9 @@ from smated.core.paths.path import Path
 from smated.core.session.keyring import Keyring
 from smated.core.settings import MAX_PATHS
 from smated.core.snapshot import RESEQUENCING_BUCKETS
-from smated.core.wire.header import MAX_HOLD_SECONDS, Kind
+from smated.core.wire.header import HEADER_BYTES, MAX_HOLD_SECONDS, Kind
 
+_DATA = (Kind.COVERED, Kind.BARE)
 _CATCH_UP_SECONDS = 0.02
 _VERDICT_SECONDS = 1.0
 
@@ -43,6 +44,13 @@ class Egress:
         """We were not running: what has not been read yet is not late."""
         self._excused_at = now
         self.resequencer.deadline = max(self.resequencer.deadline, now + _CATCH_UP_SECONDS)
+
+    def glance(self, datagram: bytes) -> Batch:
+        """The resequencer passes no frame twice, so this needs neither the replay window nor a count."""
+        if len(datagram) < HEADER_BYTES or datagram[0] not in _DATA or datagram[3] >= MAX_PATHS:
+            return Batch()
+        session = self._keyring.by_number.get(datagram[1] << 8 | datagram[2])
+        return self.resequencer.take_due(session.openers[datagram[3]], datagram) if session else Batch()
 
     def accept(self, kind: int, shards: Batch, bodies: Batch, stamp: int, path: Path, now: float) -> None:
         path.arrivals.carried_at = now

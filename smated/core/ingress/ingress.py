@@ -44,7 +44,8 @@ class Ingress:
         self._in_use: list[Path] = []
         self._handover: Handover | None = None
         self._reviewed_at = -math.inf
-        self._is_idle = False  # the last `transmit` left nothing to do
+        self._was_drained = False  # the last `transmit` left nothing to do
+        self.is_idle = False  # and there has been nothing for it since
         self.review_timer = Timer()
         self.frame_limit = _FRAME_LIMITS[0]
         self._adopt(policy)
@@ -90,12 +91,16 @@ class Ingress:
     def enqueue(self, frames: Batch, now: float, outlet: Outlet | None = None) -> None:
         if self._handover:
             frames = self._handover.sift(frames, self._classifier, now)
-        self._queue.add(self._classifier.group(frames), now)
-        if outlet and self._is_idle:
+        groups = self._classifier.group(frames)
+        if outlet and self.is_idle and len(groups) == 1:
+            (bin,) = groups
             for each in self._schedulers:
-                if each.queue.light:
-                    each.send_lone(outlet, now)
-        soonest = _CALM_REVIEW_SECONDS if self._is_idle else _REVIEW_SECONDS[0]
+                if bin and bin.queue is each.queue and each.send_lone(bin, frames, outlet, now):
+                    self.is_idle, groups = each.rounds.deadline == NEVER, {}
+        if groups:
+            self.is_idle = False
+            self._queue.add(groups, now)
+        soonest = _CALM_REVIEW_SECONDS if self._was_drained else _REVIEW_SECONDS[0]
         self.review_timer.between(self._reviewed_at + soonest, now + _REVIEW_SECONDS[1])
 
     def note_news(self) -> None:
@@ -104,12 +109,13 @@ class Ingress:
 
     def resend(self, path: Path, missing: list[tuple[int, int]], now: float) -> None:
         """The peer reports these ranges of the path's counters as lost."""
+        self.is_idle = False
         for each in self._schedulers:
             each.resender.lost(path, missing, now)
 
     def review(self, paths: Sequence[Path], has_keys: bool, now: float) -> None:
         """Judge the paths, and plan each class. Call when `review_timer` is due, or liveness changes."""
-        elapsed, self._reviewed_at = now - self._reviewed_at, now
+        elapsed, self._reviewed_at, self.is_idle = now - self._reviewed_at, now, False
         self._queue.tidy(now)
         self._schedulers = [
             each for each in self._schedulers if each.queue in self._queue.classes or each.is_busy
@@ -165,7 +171,7 @@ class Ingress:
             if each.rounds.deadline <= now:
                 each.close_rounds(now)
             deadline = min(deadline, each.rounds.deadline)
-        self._is_idle = deadline == NEVER
+        self.is_idle = self._was_drained = deadline == NEVER
         return deadline
 
     def _serve(self, waiting: list[Scheduler], now: float) -> float:

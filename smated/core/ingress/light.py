@@ -9,12 +9,11 @@ from smated.core.ingress.pinned import PinnedService
 from smated.core.ingress.queue.bins import Bin
 from smated.core.ingress.queue.classes import ClassQueue
 from smated.core.ingress.striped import MIN_PIECE_BYTES, StripedService
-from smated.core.output import Outlet
 from smated.core.paths.path import CROWDED_SECONDS, Path
 from smated.core.paths.signals import SHARD_BYTES
 from smated.core.plan.model import Lane
 
-_SMALL_BYTES = 3 * MIN_PIECE_BYTES  # a call's packets are smaller, and a video's larger
+SMALL_BYTES = 3 * MIN_PIECE_BYTES  # a call's packets are smaller, and a video's larger
 _SHARE = 0.3  # of the tunnel, parity included, for small bins and again for large while heavy ones wait
 _SQUEEZED_SHARE = 0.03  # for large ones, while they are themselves the overload
 _BUDGET_SECONDS = 0.05
@@ -37,7 +36,7 @@ class LightService:
         bins, queue.light = queue.light, []
         if len(bins) > 1:
             bins.sort(key=attrgetter("size"))
-        small = bisect_left(bins, _SMALL_BYTES, key=attrgetter("size"))
+        small = bisect_left(bins, SMALL_BYTES, key=attrgetter("size"))
         if small:  # these may run into debt, so that no other light bin can take their room
             budgets[0] = self._pin(bins[:small], lane, CROWDED_SECONDS, budgets[0], may_stray, now)
         if large := bins[small:]:
@@ -50,7 +49,7 @@ class LightService:
         for bin in bins:
             bin.listed = bin.size > 0
             if bin.listed:
-                queue.heavy.insert(0 if bin.size < _SMALL_BYTES else len(queue.heavy), bin)
+                queue.heavy.insert(0 if bin.size < SMALL_BYTES else len(queue.heavy), bin)
 
     def _pin(
         self, bins: list[Bin], lane: Lane, debt: float, budget: float, may_stray: bool, now: float
@@ -67,22 +66,6 @@ class LightService:
             self._pinned.send(lane, now)
         return budget
 
-    def send_lone(self, lane: Lane, outlet: Outlet, now: float) -> int:
-        """Send a small bin by the home that it has, if all paths have room. Returns the bytes taken."""
-        bin = self._queue.light[0]
-        size, path = bin.size, bin.home
-        if not (0 < size < _SMALL_BYTES and path and path.route and path in lane.carriers):
-            return 0
-        for guard in lane.guards:
-            if guard.credit < 0 or guard.ledger.in_flight > guard.window:
-                return 0
-        self._pinned.send_whole(bin, path, lane, outlet, now)
-        del self._queue.light[0]
-        bin.listed = False
-        for guard in lane.guards:
-            guard.refill(0.0, now)
-        return size
-
     def _is_video(self, bin: Bin, now: float) -> bool:
         return _is_steady_and_large(bin, now) and (self.codes_tcp or not bin.is_tcp)
 
@@ -96,7 +79,7 @@ class LightService:
 
 
 def _is_steady_and_large(bin: Bin, now: float) -> bool:
-    if bin.size < _SMALL_BYTES * len(bin.frames):
+    if bin.size < SMALL_BYTES * len(bin.frames):
         return False
     if now > bin.steady_until + _CODED_AFTER_SECONDS / 2:
         bin.steady_since = bin.steady_until = now

@@ -1,7 +1,5 @@
 """Serves bins on their home paths: light bins, and heavy ones too under balance = "flow"."""
 
-import math
-
 from smated.core.engine import Batch, Cutter
 from smated.core.ingress.queue.bins import Bin
 from smated.core.ingress.queue.classes import QUANTUM_SECONDS, ClassQueue
@@ -63,16 +61,10 @@ class PinnedService:
         """Send what has been cut."""
         for (path, resendable), cutter in self._cutters.items():
             if bodies := cutter.finish():
-                self._send(bodies, path, lane, resendable, now)
+                self.send_bodies(bodies, path, lane, resendable, now)
         self._cutters.clear()
 
-    def send_whole(self, bin: Bin, path: Path, lane: Lane, outlet: Outlet, now: float) -> None:
-        cutter, resendable = Cutter(lane.body), bin.is_tcp and not lane.parity
-        taken = cutter.place(bin.frames, bin.label(None if lane.parity else path, resendable, now), math.inf)
-        bin.load += self._send(cutter.finish(), path, lane, resendable, now, outlet)
-        bin.remove(*taken)
-
-    def _send(
+    def send_bodies(
         self,
         bodies: Batch,
         path: Path,
@@ -84,7 +76,8 @@ class PinnedService:
         """Returns the bytes on the wire."""
         before = path.tally.bytes_sent
         if lane.parity:
-            self._rounds.add(lane, path, self._sender.send(path, Kind.COVERED, bodies, now, outlet), now)
+            shards = self._sender.send(path, Kind.COVERED, bodies, now, outlet)
+            self._rounds.add(lane, path, shards, now, is_lone=outlet is not None)
         elif resendable:
             self._resender.send(path, bodies, now, outlet)
         else:

@@ -48,10 +48,16 @@ class Rounds:
                     max(guard.parity_turn, self._turn - _TURN_MEMORY / share) + len(bodies) / share
                 )
 
-    def add(self, lane: Lane, path: Path, shards: Batch, now: float) -> None:
-        """These join whichever other paths' shards leave in the next few milliseconds."""
+    def add(self, lane: Lane, path: Path, shards: Batch, now: float, is_lone: bool = False) -> None:
+        """These join whichever other paths' shards leave in the next few milliseconds.
+
+        `is_lone` says that nothing else leaves in this turn.
+        """
         self._interval += (min(now - self._added_at, 2 * _LONE_SECONDS) - self._interval) / 8
         self._added_at = now
+        if is_lone and self._interval >= _LONE_SECONDS:
+            self._protect([path], [shards], lane, self.views, now)
+            return
         key, deadline = _layout(lane), now + (OPEN_SECONDS if self._interval < _LONE_SECONDS else 0.0)
         rounds = self._open.get(key) or self._open.setdefault(key, _OpenRounds(lane, self.views))
         waiting, deadlines = rounds.columns.get(path) or rounds.columns.setdefault(path, (Batch(), []))
@@ -90,7 +96,12 @@ class Rounds:
             del waiting[:count], deadlines[:count]
             if not waiting:
                 del rounds.columns[path]
-        if guards := _guards(members, rounds.lane, rounds.views):
+        self._protect(members, shards, rounds.lane, rounds.views, now)
+
+    def _protect(
+        self, members: list[Path], shards: list[Batch], lane: Lane, views: Mapping[Path, PathView], now: float
+    ) -> None:
+        if guards := _guards(members, lane, views):
             before = self._sender.traffic_bytes
             self.cover(shards, guards, now)
             for guard in guards:

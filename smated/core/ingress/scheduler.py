@@ -4,9 +4,11 @@ import math
 from collections.abc import Sequence
 
 from smated.core.drops import Drops
-from smated.core.ingress.light import LightService
+from smated.core.engine import Batch, size_of
+from smated.core.ingress.light import SMALL_BYTES, LightService
 from smated.core.ingress.load import LoadMeter
 from smated.core.ingress.pinned import PinnedService
+from smated.core.ingress.queue.bins import Bin
 from smated.core.ingress.queue.classes import ClassQueue
 from smated.core.ingress.queue.codel import Codel
 from smated.core.ingress.resend import Resender
@@ -87,15 +89,28 @@ class Scheduler:
         self._note_backlog(now)
         return sent
 
-    def send_lone(self, outlet: Outlet, now: float) -> None:
-        """While nothing else waits, send a light bin ahead of `serve`, if its way is plain."""
-        spent, bin = self._sender.traffic_bytes, self.queue.light[0]
-        if taken := self._light.send_lone(self.plan.light, outlet, now):
-            self.meter.light_bytes += taken
-            self.meter.wire_bytes += self._sender.traffic_bytes - spent
-            self.served_at = now
-            self._balance(now)
-            self._pinned.balancer.path_of(bin, self.plan.light.parity)  # a move applies to its next packet
+    def send_lone(self, bin: Bin, frames: Batch, outlet: Outlet, now: float) -> bool:
+        """While nothing waits, send a small frame by the home that it has, if every path has room."""
+        lane, path, size = self.plan.light, bin.home, size_of(frames)
+        is_light = size < SMALL_BYTES and bin.busy_until < now and not bin.listed
+        if not (is_light and path and path.route and path in lane.carriers):
+            return False
+        for guard in lane.guards:
+            if guard.credit < 0 or guard.ledger.in_flight > guard.window:
+                return False
+        resendable, spent = bin.is_tcp and not lane.parity, self._sender.traffic_bytes
+        bodies = bin.frames.bypass(frames, bin.label(None if lane.parity else path, resendable, now))
+        bin.load += self._pinned.send_bodies(bodies, path, lane, resendable, now, outlet)
+        for guard in lane.guards:
+            guard.refill(0.0, now)
+        bin.busy_until = now + size * self.queue.seconds_per_byte
+        self.queue.queued += len(frames)
+        self.meter.light_bytes += size
+        self.meter.wire_bytes += self._sender.traffic_bytes - spent
+        self.served_at = now
+        self._balance(now)
+        self._pinned.balancer.path_of(bin, lane.parity)  # a move applies to its next packet
+        return True
 
     def close_rounds(self, now: float) -> None:
         spent = self._sender.traffic_bytes

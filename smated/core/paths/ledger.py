@@ -48,8 +48,7 @@ class Ledger:
         self._questions: deque[tuple[int, float]] = deque(maxlen=_MAX_ENTRIES)  # end, sent at
         self._report = Report(0, FIRST_NUMBER, FIRST_NUMBER, 0, 0, 0)
 
-    def sent(self, shards: int, size: int, wants_report: bool, now: float) -> int:
-        """Returns the first shard's counter."""
+    def sent(self, shards: int, size: int, wants_report: bool, now: float) -> None:
         self.counter += shards
         self._bytes += size
         self.in_flight += size
@@ -57,7 +56,6 @@ class Ledger:
         if wants_report:
             self.asked_at = now
             self._questions.append((self.counter, now))
-        return self.counter - shards
 
     @property
     def arrived_bytes(self) -> int:

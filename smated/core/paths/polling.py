@@ -19,7 +19,8 @@ _DOWN_SECONDS = 1.0
 _IDLE_SECONDS = 2.5  # bounds how long a new NAT mapping or a restarted hub goes unnoticed
 _DORMANT_SECONDS = 10.0  # half of the shortest life that NATs commonly give a UDP mapping
 
-_PACKETS_PER_POLL = 4  # so that a call is enough for _BUSY_SECONDS, and a trickle adds no polls
+_BUSY_PACKETS = 4  # more than a trickle's
+_PACKETS_PER_POLL = 24  # of an unused path; an exchange takes as much of the processor as a packet does
 _HUB_DEFERS = 0.5  # of the interval: the site's next poll may be that late before the hub sends its own
 _MOST_SKIPPED = 3  # polls in a row, since our reports stay in flight until something acknowledges them
 _PAUSE_SECONDS = 0.2  # a path that has carried nothing for longer is without traffic
@@ -47,12 +48,13 @@ class Poller:
         self._polled_at = self._asked_at = -math.inf
         self._site_polled_at = -math.inf  # known at the hub only
         self._packets = 0  # that the tunnel has carried since this path was last asked
+        self._quota = _PACKETS_PER_POLL * (1 if needs.is_site else 1 + _HUB_DEFERS)
 
     def count_packets(self, count: int) -> bool:
         """True if they have just earned this path a poll."""
         before = self._packets
         self._packets += count
-        return before < _PACKETS_PER_POLL <= self._packets
+        return before < _BUSY_PACKETS <= self._packets or before < self._quota <= self._packets
 
     def note_poll(self, now: float) -> None:
         self._polled_at = self._asked_at = now
@@ -90,10 +92,10 @@ class Poller:
 
     @property
     def _is_busy(self) -> bool:
-        return self._packets >= _PACKETS_PER_POLL
+        return self._packets >= _BUSY_PACKETS
 
     def _interval_for_traffic(self) -> float:
-        return _BUSY_SECONDS if self._is_busy else _IDLE_SECONDS
+        return _BUSY_SECONDS if self._packets >= self._quota else _IDLE_SECONDS
 
     def _interval_while_down(self, now: float) -> float:
         dormant = self._path.is_dormant(now)

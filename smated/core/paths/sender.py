@@ -6,7 +6,7 @@ from smated.core.engine import Batch, size_of
 from smated.core.output import Outlet, Route
 from smated.core.paths.path import Path
 from smated.core.session.keyring import Keyring
-from smated.core.wire.header import SEAL_BYTES, TALLIED_AS, Kind, StampClock
+from smated.core.wire.header import TALLIED_AS, Kind, StampClock
 
 
 class Sender:
@@ -20,23 +20,25 @@ class Sender:
         self, path: Path, kind: int, bodies: Sequence[bytes], now: float, outlet: Outlet | None = None
     ) -> Batch:
         """Returns the sealed shards."""
-        session, count = self._keyring.current, len(bodies)
-        assert session and path.route, "only a path with keys and a route is offered shards"
-        size = size_of(bodies) + count * (SEAL_BYTES + path.overhead)
-        if kind == Kind.PROBE:
-            first, path.probe_counter = path.probe_counter, path.probe_counter + count
-        else:
-            first = path.ledger.sent(count, size, kind != Kind.REPORT, now)
-            if kind > Kind.POLL:
-                path.carried_at = now
-                self.traffic_bytes += size
+        session, route = self._keyring.current, path.route
+        assert session and route, "only a path with keys and a route is offered shards"
+        first = path.probe_counter if kind == Kind.PROBE else path.ledger.counter
         shards = session.sealers[path.id].seal(
             kind, session.number, path.id, first, self._clock.stamp(now), bodies
         )
         if outlet and not self._datagrams:
-            outlet.transmit(path.route, shards)
+            outlet(route, shards)
         else:
-            self._datagrams.append((path.route, shards))
+            self._datagrams.append((route, shards))
+        count = len(shards)
+        size = size_of(shards) + count * path.overhead
+        if kind == Kind.PROBE:
+            path.probe_counter += count
+        else:
+            path.ledger.sent(count, size, kind != Kind.REPORT, now)
+            if kind > Kind.POLL:
+                path.carried_at = now
+                self.traffic_bytes += size
         session.shards_sealed += count
         path.credit -= size
         path.tally.bytes_sent += size

@@ -51,8 +51,7 @@ class HubSite(Numbers):
         else:
             self.count_drop(Drop.SITE_ABSENT, len(frames))
 
-    def receive(self, datagrams: Batch, route: Route, now: float, outlet: Outlet | None = None) -> None:
-        """The outlet is not used, because frames must pass the filter in `poll`."""
+    def receive(self, datagrams: Batch, route: Route, now: float) -> None:
         if not self._core:
             self._core = Tunnel(self.settings, now, self._entropy, numbers=self)
             self._shared.join(self)

@@ -22,7 +22,9 @@ _RECEIPT = Struct("!II")
 _HOLD = Struct("!B")  # milliseconds
 
 
-class _Type(IntEnum):
+class _Type:
+    """No enum, whose members are slow to look up."""
+
     PADDING = 0
     STATE = 1
     REPORT = 2
@@ -40,6 +42,9 @@ class State(IntEnum):
     DOWN = 1
     INIT = 2
     UP = 3
+
+
+_STATES = {state.value: state for state in State}
 
 
 class Report(NamedTuple):
@@ -112,8 +117,8 @@ class Control:
         match kind:
             case _Type.STATE:
                 state, down = _STATE.unpack_from(value)
-                if State.DOWN <= state <= State.UP:  # a later release may know more
-                    self.state, self.down = State(state), down
+                if state in _STATES:  # a later release may know more
+                    self.state, self.down = _STATES[state], down
             case _Type.REPORT:
                 self.report = Report(*_REPORT.unpack_from(value))
             case _Type.MISSING:
@@ -136,5 +141,5 @@ def padding(size: int) -> bytes:
     return _field(_Type.PADDING, bytes(size - _FIELD.size))
 
 
-def _field(kind: _Type, value: bytes) -> bytes:
+def _field(kind: int, value: bytes) -> bytes:
     return _FIELD.pack(kind, len(value)) + value

@@ -7,6 +7,7 @@ from dataclasses import astuple, dataclass, field
 
 from smated.core.drops import Drop, Drops
 from smated.core.engine.python.batch import Batch, size_of
+from smated.core.engine.python.cipher import Cipher
 from smated.core.snapshot import RESEQUENCING_BUCKETS
 from smated.core.wire.header import (
     BIN_BITS,
@@ -110,6 +111,19 @@ class Resequencer:
     def take(self) -> Batch:
         frames, self._frames = self._frames, []
         return frames
+
+    def take_due(self, cipher: Cipher, shard: bytes) -> Batch:
+        """As `take`, after accepting this data shard if it is authentic and is just a frame that is due."""
+        for body in cipher.open([shard])[1]:
+            if (size := len(body) - PIECE_BYTES) > 0:
+                label, number, offset, length = PIECE.unpack_from(body)
+                bin, is_frame = (
+                    self._bins.get(label & BIN_MASK),
+                    label & LAST and (offset, length) == (0, size),
+                )
+                if is_frame and bin and (bin.number, bin.offset) == (number, 0) and not bin.held:
+                    self._complete(bin, body[PIECE_BYTES:])
+        return self.take()
 
     def _complete(self, bin: _Bin, piece: bytes) -> None:
         if bin.offset:
