@@ -35,7 +35,7 @@ mod smated_native {
         parity::build_parity,
         repair::Repairer,
         resequence::Resequencer,
-        tun::{read_frames, write_frames},
+        tun::{deliver_lone, read_frames, write_frames},
         window::Window,
     };
 

@@ -6,6 +6,7 @@ use std::mem::take;
 use bytes::Bytes;
 use foldhash::HashMap;
 use pyo3::prelude::*;
+use pyo3::types::{PyBytes, PyDict};
 
 use crate::batch::{Batch, Items};
 use crate::cipher::Cipher;
@@ -156,9 +157,12 @@ impl Resequencer {
         Batch(take(&mut self.common.frames))
     }
 
-    fn take_due(&mut self, py: Python<'_>, cipher: &Cipher, shard: &[u8]) -> PyResult<Batch> {
-        let mut body = Vec::new();
-        if cipher.open_into(shard, &mut body) && body.len() > PIECE_BYTES {
+    pub fn take_due(&mut self, openers: &Bound<'_, PyDict>, shard: &[u8]) -> PyResult<Batch> {
+        let (py, mut body) = (openers.py(), Vec::new());
+        if let Some(cipher) = openers.get_item(PyBytes::new(py, prefix_of(shard)))? {
+            cipher.cast_exact::<Cipher>()?.get().open_into(shard, &mut body);
+        }
+        if body.len() > PIECE_BYTES {
             let PieceHeader { label, number, offset, length } = PieceHeader::read(&body);
             let is_frame = label & LAST != 0 && (offset, length) == (0, body.len() - PIECE_BYTES);
             let is_due = |bin: &&mut Bin| is_frame && bin.due == (number, 0) && bin.held.is_empty();

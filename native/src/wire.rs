@@ -4,6 +4,7 @@ pub const PREFIX_BYTES: usize = 4;
 pub const HEADER_BYTES: usize = 12;
 pub const TAG_BYTES: usize = 16;
 pub const SEAL_BYTES: usize = HEADER_BYTES + TAG_BYTES;
+pub const MAX_DATAGRAM_BYTES: usize = 1472;
 pub const NAME_BYTES: usize = 5;
 pub const PIECE_BYTES: usize = 12;
 pub const MAX_FRAME_BYTES: usize = 0xFFFF;

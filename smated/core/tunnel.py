@@ -5,7 +5,7 @@ import os
 from dataclasses import replace
 
 from smated.core.drops import Drop, Malformed
-from smated.core.egress.egress import Egress
+from smated.core.egress.egress import Egress, Shortcut
 from smated.core.engine import Batch, runs
 from smated.core.ingress.ingress import Ingress
 from smated.core.limiter import Events
@@ -65,6 +65,7 @@ class Tunnel:
         )
         self._ingress = Ingress(self._sender, self._drops, entropy(16), Policy())
         self._egress = Egress(self._paths.by_id, self._keyring, self._drops)
+        self.shortcut = Shortcut(self._egress.resequencer, self._keyring.data_openers)
         self._rerouting = Rerouting()
         self._news = VerdictNews(self._events, settings.is_site)
         self._peer = Description()
@@ -72,7 +73,7 @@ class Tunnel:
         self._session_due = AT_ONCE
         self._tidy_timer = Timer()
         self._polled_at = self._deadline = now
-        self._packets = 0  # taken from the device or delivered at a glance since the last poll
+        self._packets = 0  # frames sent and data shards received, since the last poll
         self._packets_at = -math.inf
         self.reconfigure(settings, now)
 
@@ -109,12 +110,6 @@ class Tunnel:
         self._packets += len(frames)
         self._note_data(now)
 
-    def glance(self, datagram: bytes) -> Batch:
-        """The frame in a lone datagram, if it can be delivered at once. `receive` must still be given it."""
-        frames = self._egress.glance(datagram)
-        self._packets += len(frames)
-        return frames
-
     def receive(self, datagrams: Batch, route: Route, now: float) -> None:
         """Take datagrams that came by one route."""
         for prefix, run in runs(datagrams):
@@ -146,7 +141,7 @@ class Tunnel:
         frames = self._egress.deliver(now)
         conversation.note_gaps(self._egress.resequencer.deadline < NEVER, now)
         if frames or self._packets or transmit_due < NEVER or self._sender.traffic_bytes > sent:
-            conversation.note_packets(self._packets + len(frames), now)
+            conversation.note_packets(self._packets, now)
             self._packets = 0
         # After parity, since a control shard tells the peer that nothing earlier will follow.
         if now >= conversation.timer.earliest:
@@ -299,6 +294,9 @@ class Tunnel:
         if kind > Kind.POLL:
             self._egress.accept(kind, shards, bodies, stamp, path, now)
             self._note_data(now)
+            if kind != Kind.PARITY:
+                self._packets += len(shards)
+                self._keyring.data_openers[prefix] = session.openers[path_id]
         if self._is_site:  # only the hub follows the route that shards come by
             route = path.route or route
         self._receiver.count(kind, shards, stamp, path, route, now)

@@ -9,10 +9,11 @@ from time import monotonic
 from typing import Any, Protocol
 
 from smated.core import output
+from smated.core.egress.egress import Shortcut
 from smated.core.engine import Batch, size_of
 from smated.core.limiter import Limiter
 from smated.core.wire.header import MAX_DATAGRAM_BYTES
-from smated.linux.engine import Inbox
+from smated.linux.engine import Inbox, deliver_lone
 from smated.linux.loop import running_loop
 from smated.linux.moderation import Moderator
 from smated.linux.tun import Tun
@@ -36,12 +37,11 @@ class Route(output.Route, Protocol):
 class Source(Protocol):
     """A UDP socket or a TCP connection."""
 
+    is_stream: bool
+
     def fileno(self) -> int: ...
 
     def close(self) -> None: ...
-
-    def peek(self) -> bytes:
-        """The next datagram, which stays where it is; or nothing."""
 
     def receive(self, inbox: Inbox, /) -> Mapping[Any, Batch]:
         """What is waiting, by its `Route`."""
@@ -78,7 +78,7 @@ class Device:
     on_event: Callable[[output.Event], None]
     on_frame_limit: Callable[[int], None]
     on_fault: Callable[[Exception], None]
-    glance: Callable[[bytes], Batch] | None = None  # of a core that gets every datagram
+    shortcut: Shortcut | None = None  # of a core that gets every datagram
     frame_limit: int = 0
     frames_at: float = -math.inf
 
@@ -104,7 +104,7 @@ class Pump:
         self._deadlines: dict[Device, float] = {}  # of those that have one
         self._due: dict[Device, None] = {}  # to be polled in the next turn
         self._deadline = math.inf
-        self._lone: Device | None = None
+        self._lone_core: Core | None = None
         self._received_at = -math.inf
         self._fault_log = Limiter(FAULT_LOG_SECONDS, burst=1)
         self._epoll = select.epoll()
@@ -129,8 +129,8 @@ class Pump:
 
     def attach(self, device: Device) -> None:
         self._devices[device.tun.fileno()] = self._by_core[device.core] = device
-        if device.glance:
-            self._lone = device
+        if device.shortcut:
+            self._lone_core, self._shortcut = device.core, (device.tun.fileno(), *device.shortcut)
         self._epoll.register(device.tun, select.EPOLLIN)
 
     def detach(self, core: Core) -> None:
@@ -216,18 +216,19 @@ class Pump:
                 except Exception as fault:
                     device.on_fault(fault)
             elif descriptor in self._sockets:
-                count += self._receive(self._sockets[descriptor], is_calm and self._received_at < quiet_since)
+                count += self._receive(descriptor, is_calm and self._received_at < quiet_since)
             else:
                 self._loop.has_work = True
         return count
 
-    def _receive(self, source: Source, is_lone: bool) -> int:
-        if is_lone and (device := self._lone) and device.glance:
+    def _receive(self, descriptor: int, is_lone: bool) -> int:
+        source = self._sockets[descriptor]
+        if is_lone and self._lone_core and not source.is_stream:
             try:
-                if frames := device.glance(source.peek()):
-                    device.deliver(frames)
+                if deliver_lone(descriptor, *self._shortcut):
+                    self._lone_core.count_drop("tun_write")
             except Exception:
-                self._log_fault("a glance at a datagram failed")
+                self._log_fault("could not deliver a lone datagram")
         arrivals = source.receive(self._inbox)
         count, now = sum(map(len, arrivals.values())), monotonic()
         self._received_at = now

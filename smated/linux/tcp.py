@@ -72,9 +72,6 @@ class Connection:
             self._ending.cancel()
         self._socket.close()
 
-    def peek(self) -> bytes:
-        return b""
-
     def receive(self, _: object) -> dict["Connection", Batch]:
         try:
             data = self._socket.recv(int(min(READ_BYTES, self._allowance + 1)))

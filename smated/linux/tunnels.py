@@ -112,8 +112,8 @@ class Tunnels:
         running = self._running[config.device] = _Running(config, core, tun)
         limit_frames = partial(self._router.limit_frames, tun.index)
         hear, fail = partial(self._hear, running), partial(self._fail, running)
-        glance = self.lone.glance if self.lone else None
-        self.pump.attach(Device(core, tun, hear, limit_frames, fail, glance))
+        shortcut = self.lone.shortcut if self.lone else None
+        self.pump.attach(Device(core, tun, hear, limit_frames, fail, shortcut))
 
     async def _set_up(self, config: Config, tun: Tun | UserError) -> Tun:
         if isinstance(tun, UserError):

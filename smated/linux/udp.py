@@ -10,7 +10,6 @@ from time import monotonic
 
 from smated.config.model import Endpoint
 from smated.core.engine import Batch
-from smated.core.wire.header import MAX_DATAGRAM_BYTES
 from smated.linux.crowding import Crowding
 from smated.linux.engine import ControlMessage, Inbox, Origin, send_datagrams
 
@@ -59,6 +58,8 @@ class Route:
 class UdpSocket(ABC):
     """What a site's path and a hub's listener have in common."""
 
+    is_stream = False
+
     def __init__(self, version: int) -> None:
         self.family = socket.AF_INET if version == 4 else socket.AF_INET6
         self.socket = socket.socket(self.family, socket.SOCK_DGRAM | socket.SOCK_NONBLOCK)
@@ -79,12 +80,6 @@ class UdpSocket(ABC):
 
     def close(self) -> None:
         self.socket.close()
-
-    def peek(self) -> bytes:
-        try:
-            return self.socket.recv(MAX_DATAGRAM_BYTES, socket.MSG_PEEK)
-        except OSError:  # it reports an ICMP packet, which anyone could have forged
-            return b""
 
     def receive(self, inbox: Inbox) -> dict[Route, Batch]:
         """A batch of the datagrams that are waiting, in order within each route."""

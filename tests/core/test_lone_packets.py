@@ -8,7 +8,7 @@ from tests.core.sim import Link, Pair, Stream, Transfer, call
 
 
 class Hurried(Tunnel):
-    """Is its own outlet, glances at every datagram, and puts what came of it before its next output."""
+    """Is its own outlet, tries the shortcut on every datagram, and puts the results in its next output."""
 
     def __init__(self, *arguments):
         super().__init__(*arguments)
@@ -23,7 +23,7 @@ class Hurried(Tunnel):
         super().send(frames, now, self.transmit)
 
     def receive(self, datagrams, route, now):
-        frames = list(self.glance(datagrams[0]))
+        frames = list(self.shortcut.resequencer.take_due(self.shortcut.openers, datagrams[0]))
         self.early_frames += frames
         self.delivered += len(frames)
         super().receive(datagrams, route, now)
@@ -67,7 +67,7 @@ def test_cuts_replays_rekeys_reloads_and_bulk_traffic_cost_it_nothing():
 
 
 @pytest.mark.parametrize("protect", [0, 1])
-def test_a_glance_passes_nothing_forged_replayed_or_out_of_turn(protect):
+def test_the_shortcut_passes_nothing_forged_replayed_or_out_of_turn(protect):
     faults = {"corrupt": 0.2, "replay": 0.5, "duplicate": 0.3, "jitter_ms": 40, "reorders": True}
     pair = hurried([Link(10, 10), Link(10, 15)], protect=protect)
     stream = call(pair.site)

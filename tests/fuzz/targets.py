@@ -33,7 +33,7 @@ from tests.core.sim import KEY, Link, Pair, Stream
 from tests.core.sim.frames import frame as make_frame
 from tests.core.sim.hub import SharedHub
 from tests.core.sim.network import Route
-from tests.engine.twins import batch, drops, engines
+from tests.engine.twins import Twin, batch, drops, engines
 
 RULE = TrafficClass("rule", 2, (46,), (17,), ((1, 9),), (ip_network("10.0.0.0/8"), ip_network("fd00::/8")))
 DESCRIPTION = Description(
@@ -49,9 +49,8 @@ def datagram(data):
     pair.run(0.03)
     for part in data.split(SEPARATOR):
         for end in (pair.site, pair.hub):
-            for sent in (part, seen[-1][:4] + part, bytes([Kind.BARE]) + seen[-1][1:4] + part):
-                assert not end.core.glance(sent)
-                end.receive(sent, Route("wan0"))
+            end.receive(part, Route("wan0"))
+            end.receive(seen[-1][:4] + part, Route("wan0"))
     pair.run(0.05)
     assert pair.hub.status.up
     assert pair.hub.strays == pair.site.strays == []
@@ -138,8 +137,11 @@ def shards(data):
 def frame(data):
     """Bodies of data shards, on both engines."""
     counts = drops()
-    resequencer = engines().Resequencer(counts)
+    resequencer, cipher = engines().Resequencer(counts), engines().Cipher(KEY)
+    openers = Twin(*({bytes([Kind.BARE, 0, 0, 0]): each} for each in cipher.objects))
     for step, body in enumerate(data.split(SEPARATOR)):
+        for datagram in (body, *cipher.seal(Kind.BARE, 0, 0, step, 0, [body])):
+            assert all(map(packet.is_whole, resequencer.take_due(openers, datagram)))
         resequencer.accept([body], 0, 0, step)
         resequencer.sweep(step)
     resequencer.give_up(horizons([TunnelPath(0)], 0, 1e6), 1e6)

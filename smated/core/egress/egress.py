@@ -7,14 +7,13 @@ from typing import NamedTuple
 
 from smated.core.drops import Drop, Drops
 from smated.core.egress.gaps import horizons
-from smated.core.engine import Batch, Repairer, Resequencer, runs
+from smated.core.engine import Batch, Cipher, Repairer, Resequencer, runs
 from smated.core.paths.path import Path
 from smated.core.session.keyring import Keyring
 from smated.core.settings import MAX_PATHS
 from smated.core.snapshot import RESEQUENCING_BUCKETS
-from smated.core.wire.header import HEADER_BYTES, MAX_HOLD_SECONDS, Kind
+from smated.core.wire.header import MAX_HOLD_SECONDS, Kind
 
-_DATA = (Kind.COVERED, Kind.BARE)
 _CATCH_UP_SECONDS = 0.02
 _VERDICT_SECONDS = 1.0
 
@@ -25,6 +24,16 @@ class ClassTally(NamedTuple):
     held: Sequence[int] = (0,) * (len(RESEQUENCING_BUCKETS) + 1)
     held_seconds: float = 0.0
     repaired: int = 0
+
+
+class Shortcut(NamedTuple):
+    """Lets the driver deliver a lone datagram's frame with `take_due`, before the core receives it.
+
+    The resequencer passes no frame twice, so that needs neither the replay window nor any counting.
+    """
+
+    resequencer: Resequencer
+    openers: dict[bytes, Cipher]
 
 
 class Egress:
@@ -44,13 +53,6 @@ class Egress:
         """We were not running: what has not been read yet is not late."""
         self._excused_at = now
         self.resequencer.deadline = max(self.resequencer.deadline, now + _CATCH_UP_SECONDS)
-
-    def glance(self, datagram: bytes) -> Batch:
-        """The resequencer passes no frame twice, so this needs neither the replay window nor a count."""
-        if len(datagram) < HEADER_BYTES or datagram[0] not in _DATA or datagram[3] >= MAX_PATHS:
-            return Batch()
-        session = self._keyring.by_number.get(datagram[1] << 8 | datagram[2])
-        return self.resequencer.take_due(session.openers[datagram[3]], datagram) if session else Batch()
 
     def accept(self, kind: int, shards: Batch, bodies: Batch, stamp: int, path: Path, now: float) -> None:
         path.arrivals.carried_at = now

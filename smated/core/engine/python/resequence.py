@@ -20,6 +20,7 @@ from smated.core.wire.header import (
     ONE_PATH,
     PIECE,
     PIECE_BYTES,
+    PREFIX,
     RESENDABLE,
     ahead,
 )
@@ -112,9 +113,10 @@ class Resequencer:
         frames, self._frames = self._frames, []
         return frames
 
-    def take_due(self, cipher: Cipher, shard: bytes) -> Batch:
-        """As `take`, after accepting this data shard if it is authentic and is just a frame that is due."""
-        for body in cipher.open([shard])[1]:
+    def take_due(self, openers: dict[bytes, Cipher], shard: bytes) -> Batch:
+        """As `take`, after accepting the shard if its prefix's cipher finds just a frame that is due."""
+        cipher = openers.get(shard[PREFIX])
+        for body in cipher.open([shard])[1] if cipher else ():
             if (size := len(body) - PIECE_BYTES) > 0:
                 label, number, offset, length = PIECE.unpack_from(body)
                 bin, is_frame = (
