@@ -23,7 +23,7 @@ PACKETS_PER_SECOND = 200
 PACKET_BYTES = 1200  # one flow of these is a video's, and is coded; a call's packets would be copied
 CORRUPTED_SHARE = 0.5
 TICK = 0.5  # seconds
-MOST_EXTRA_TICKS = 16  # that a step may wait for the daemons to notice it
+MOST_EXTRA_TICKS = 60  # that a step may wait to be noticed; a healed link may be retested only after 10 s
 INTRODUCTION = f"""\
 Two real tunnels each carry a video of {PACKETS_PER_SECOND} packets a second over three links,
 and suffer the same faults. One sends parity (protect = 1) and one does not."""
