@@ -175,6 +175,7 @@ def test_a_call_without_parity_leaves_a_cut_path_at_once():
     pair.run(1)
     pair.outage(0, rest=0)
     assert 0 < stream.stop().lost <= 6
+    assert stream.delay_ms(1) < 150  # no parity is on its way, so the gap is not worth a wait
 
 
 @pytest.mark.parametrize("delay_ms", [10, 150])

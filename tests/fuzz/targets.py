@@ -144,7 +144,7 @@ def frame(data):
             assert all(map(packet.is_whole, resequencer.take_due(openers, datagram)))
         resequencer.accept([body], 0, 0, step)
         resequencer.sweep(step)
-    resequencer.give_up(horizons([TunnelPath(0)], 0, 1e6), 1e6)
+    resequencer.give_up(horizons([TunnelPath(0)], 0, 0, 1e6), 1e6)
     assert all(map(packet.is_whole, engines().SourceRanges([b""], [b""]).keep(resequencer.take())))
     assert resequencer.deadline == float("inf"), "a gap outlived every limit"
     resequencer.tallies()

@@ -43,7 +43,7 @@ class Egress:
         self._repairer = Repairer(drops)
         self._repaired: Counter[int] = Counter()
         self._rebuilt_at: dict[Path, float] = {}  # the paths that have rebuilt shards to settle
-        self._excused_at = -math.inf
+        self._excused_at = self._covered_at = -math.inf
 
     def restart(self) -> None:
         self.resequencer.restart()
@@ -56,6 +56,8 @@ class Egress:
 
     def accept(self, kind: int, shards: Batch, bodies: Batch, stamp: int, path: Path, now: float) -> None:
         path.arrivals.carried_at = now
+        if kind != Kind.BARE:
+            self._covered_at = now
         if kind == Kind.PARITY:
             self._repairer.add_parity(bodies)
             return
@@ -69,7 +71,7 @@ class Egress:
             for prefix, run in runs(rebuilt):
                 self._drops[Drop.MALFORMED_PARITY] += len(run) - self._accept_rebuilt(prefix, run, now)
         if self.resequencer.deadline <= now:
-            self.resequencer.give_up(horizons(self._paths, self._excused_at, now), now)
+            self.resequencer.give_up(horizons(self._paths, self._excused_at, self._covered_at, now), now)
         return self.resequencer.take()
 
     def _accept_rebuilt(self, prefix: bytes, run: Batch, now: float) -> int:

@@ -28,8 +28,11 @@ class Horizons(NamedTuple):
     came_before: float  # or, whatever its kind, if it has been here since before then
 
 
-def horizons(paths: Sequence[Path], resumed_at: float, now: float) -> Horizons:
-    """`resumed_at` is the end of our own last pause, before which no path's silence counts."""
+def horizons(paths: Sequence[Path], resumed_at: float, covered_at: float, now: float) -> Horizons:
+    """`resumed_at` is the end of our own last pause, before which no path's silence counts.
+
+    `covered_at` is when a shard of any round last came.
+    """
     came_before = now - MAX_HOLD_SECONDS if now - resumed_at > MAX_HOLD_SECONDS else -math.inf
     heard = [path for path in paths if path.arrivals.heard_at > -math.inf]
     if not heard:
@@ -55,7 +58,8 @@ def horizons(paths: Sequence[Path], resumed_at: float, now: float) -> Horizons:
     lags = {path: path.arrivals.heard_at - reached[path] for path in heard}
     late = min(lags.values()) + LATE_SECONDS
     awaited = [path for path in heard if path in in_use or (lags[path] < late and _was_up(path, now))]
-    spread = min((passed(path, _STALL_SECONDS, newest.heard_at) for path in awaited), default=0.0)
+    patience = _STALL_SECONDS if now - covered_at < MAX_HOLD_SECONDS else _MARGIN_SECONDS
+    spread = min((passed(path, patience, newest.heard_at) for path in awaited), default=0.0)
     round_trip = max((path.ledger.round_trip for path in in_use if path.is_up), default=0.0)
     resendable = min((own[path] for path in awaited), default=0.0)
     return Horizons(
