@@ -7,6 +7,7 @@
 Both ends name their interface after the link. The site has a default route over each.
 """
 
+import json
 import tempfile
 from collections.abc import Mapping
 from contextlib import ExitStack
@@ -72,6 +73,9 @@ class Network:
                 self._address(name, number, f"fd01:{number}::", f"fd02:{number}::", 64)
             if plan is not None:
                 self._impair(name, *(plan if isinstance(plan, tuple) else (plan, plan)))
+                if self.links[name].engine == "netem":
+                    _pin_neighbours(router, EXITS["down"], self.site, name, f"10.1.{number}.")
+                    _pin_neighbours(router, EXITS["up"], self.hub, name, f"10.2.{number}.")
 
     def _address(self, name: str, number: int, near: str, far: str, prefix: int) -> None:
         self.routers[name].run(f"""
@@ -90,6 +94,14 @@ class Network:
             send_singly(end, name)
         self.links[name] = Link(self.routers[name], EXITS, self._seed)
         self.links[name].set(up, down)
+
+
+def _pin_neighbours(router: Host, port: str, end: Host, interface: str, network: str) -> None:
+    """ARP has no checksum, so one packet that netem corrupts would cut the link for many seconds."""
+    sides = ((router, port, f"{network}1"), (end, interface, f"{network}2"))
+    for (host, device, _), (peer, peer_device, address) in (sides, sides[::-1]):
+        (link,) = json.loads(peer.run(f"ip -json link show dev {peer_device}"))
+        host.run(f"ip neighbour replace {address} lladdr {link['address']} dev {device} nud permanent")
 
 
 def send_singly(host: Host, interface: str) -> None:
