@@ -105,6 +105,7 @@ class Pump:
         self._due: dict[Device, None] = {}  # to be polled in the next turn
         self._deadline = math.inf
         self._lone_core: Core | None = None
+        self._shortcut: tuple[Any, ...] = ()  # that core's, after its device's descriptor
         self._received_at = -math.inf
         self._fault_log = Limiter(FAULT_LOG_SECONDS, burst=1)
         self._epoll = select.epoll()

@@ -313,3 +313,14 @@ def test_parity_that_a_pause_held_back_leaves_before_any_later_shard():
     pair.site.freeze(0.015)
     pair.run(0.016)
     assert [kind for kind in kinds if kind > Kind.POLL] == [Kind.COVERED, Kind.PARITY, Kind.COVERED]
+
+
+@pytest.mark.parametrize("seed", [9, 16])
+def test_a_backlog_behind_a_faulty_paths_loss_trial_is_no_congestion(seed):
+    pair = Pair([Link(delay_ms=delay) for delay in (24, 5, 18, 34, 49, 52)], protect=4, seed=seed, settle=1)
+    stream = Stream(pair.hub, pps=100, sizes=(786, 170, 4193))
+    pair.run(0.2)
+    for number, fault in ((5, {"mtu": 700}), (2, {"cut": True}), (3, {"corrupt": 0.3}), (1, {"loss": 0.5})):
+        vars(pair.links[number].down).update(fault)
+    pair.run(1.5)
+    assert stream.stop().faults == {}

@@ -21,6 +21,7 @@ from smated.core.plan.model import ClassPlan, Demand, PathView
 from smated.core.plan.protection import plan_class
 
 _WINDOW_SECONDS = 2.0
+_DOUBT_SECONDS = 1.5  # a loss trial is over by then, and a pace has doubled
 
 
 class Scheduler:
@@ -61,6 +62,7 @@ class Scheduler:
         # A sender's window outlasts the round trip that it was grown for, as when a far path drops out.
         self._round_trip = max(plan.heavy.round_trip, self._round_trip * math.exp(-elapsed / _WINDOW_SECONDS))
         self._codel.tune(self._round_trip, plan.heavy.next_delay)
+        self._codel.polices_tcp_only = plan.heavy.parity > 0 and self._is_pace_in_doubt(now)
         while_open = (demand.light + demand.heavy) * OPEN_SECONDS
         self._striped.sparse = while_open < plan.light.width * plan.light.body
         self._light.codes_tcp = demand.sustained
@@ -121,6 +123,12 @@ class Scheduler:
         """What is in flight is void."""
         self.rounds.forget()
         self.resender.forget()
+
+    def _is_pace_in_doubt(self, now: float) -> bool:
+        """Whether a young backlog may be the doing of a loss trial or an old estimate, and of no link."""
+        since = self.backlogged_since
+        is_full = any(path.rate.was_full(since) for path in self.plan.heavy.stripe)
+        return now - since < _DOUBT_SECONDS and not is_full
 
     def _balance(self, now: float) -> None:
         if not self._is_balanced:

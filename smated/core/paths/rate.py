@@ -92,7 +92,10 @@ class RateEstimator:
         self._growth = max(self._growth, _HEADROOM)
 
     def is_measured(self, now: float) -> bool:
-        return now - self.measured_at < _PROOF_LASTS_SECONDS or self.estimate >= self.ceiling
+        return self.was_full(now - _PROOF_LASTS_SECONDS)
+
+    def was_full(self, since: float) -> bool:
+        return self.measured_at > since or self.estimate >= self.ceiling
 
     def interrupt(self) -> None:
         """The path has been down or has moved, so its floor may be another. Its rate may well not be."""

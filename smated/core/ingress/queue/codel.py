@@ -21,6 +21,7 @@ _MEMORY_INTERVALS = 16  # section 5.5
 class Codel:
     def __init__(self, drops: Drops) -> None:
         self._drops = drops
+        self.polices_tcp_only = False
         self.tune(0.0, 0.0)
 
     def tune(self, round_trip: float, allowance: float) -> None:
@@ -30,6 +31,8 @@ class Codel:
 
     def police(self, bin: Bin, now: float) -> None:
         """Drop or mark at the head of a bin that is about to be served."""
+        if self.polices_tcp_only and not bin.is_tcp:
+            return
         while bin.size and not bin.frames.offset:
             waited = bin.frames.waited(now)
             if waited < self._target or (len(bin.frames) == 1 and waited < self._interval):
