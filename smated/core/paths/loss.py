@@ -107,4 +107,4 @@ class LossWatch:
         return span
 
     def _delivered(self, span: Span) -> float:
-        return span.arrival_rate_before(self.background)
+        return span.arrival_rate / (1 - self.background)

@@ -197,7 +197,7 @@ class RateEstimator:
         return self._delivered(span) < _OVERRUN * span.send_rate
 
     def _delivered(self, span: Span) -> float:
-        return span.arrival_rate_before(self.loss.background)
+        return span.arrival_rate / (1 - self.loss.background)
 
     def _pace_during(self, span: Span) -> float:
         middle = (span.first.sent_at + span.last.sent_at) / 2

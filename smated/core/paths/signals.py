@@ -58,13 +58,10 @@ class Span(NamedTuple):
 
     @property
     def arrival_rate(self) -> float:
-        return self.arrival_rate_before(0.0)
-
-    def arrival_rate_before(self, loss: float) -> float:
-        """What would have arrived but for that loss, and so never more than was sent."""
-        arrived = (self.last.arrived_bytes - self.first.arrived_bytes) / (1 - loss)
-        sent = self.last.sent_bytes - self.first.sent_bytes
-        return clamp(arrived, 0, sent) / max(self.last.arrived_at - self.first.arrived_at, 1e-3)
+        arrived = min(
+            self.last.arrived_bytes - self.first.arrived_bytes, self.last.sent_bytes - self.first.sent_bytes
+        )
+        return max(arrived, 0) / max(self.last.arrived_at - self.first.arrived_at, 1e-3)
 
     def blend_loss(self, average: float) -> float:
         shards = self.shards
