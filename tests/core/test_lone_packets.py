@@ -85,3 +85,12 @@ def test_it_does_not_outrun_a_slow_path():
     before = pair.links[0].up.offered
     pair.run(4)
     assert (pair.links[0].up.offered - before) * 8 / 4 < 1.2 * 0.2e6
+
+
+def test_a_lone_packet_that_exceeds_a_small_mtu_is_cut_to_fit():
+    pair = hurried([Link(10, 10, mtu=576), Link(10, 15, mtu=576)], protect=1, settle=5)
+    Stream(pair.site, pps=20, flows=1, sizes=(580,))
+    pair.run(5)
+    stream = Stream(pair.site, pps=20, flows=1, sizes=(580,))
+    pair.run(2)
+    assert stream.stop().faults == {}

@@ -19,6 +19,7 @@ from smated.core.paths.path import Path
 from smated.core.paths.sender import Sender
 from smated.core.plan.model import ClassPlan, Demand, PathView
 from smated.core.plan.protection import plan_class
+from smated.core.wire.header import PIECE_BYTES
 
 _WINDOW_SECONDS = 2.0
 _DOUBT_SECONDS = 1.5  # a loss trial is over by then, and a pace has doubled
@@ -95,7 +96,8 @@ class Scheduler:
         """While nothing waits, send a small frame by the home that it has, if every path has room."""
         lane, path, size = self.plan.light, bin.home, size_of(frames)
         is_light = size < SMALL_BYTES and bin.busy_until < now and not bin.listed
-        if not (is_light and path and path.route and path in lane.carriers):
+        fits = size + PIECE_BYTES <= lane.body
+        if not (is_light and fits and path and path.route and path in lane.carriers):
             return False
         for guard in lane.guards:
             if guard.credit < 0 or guard.ledger.in_flight > guard.window:
