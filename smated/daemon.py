@@ -96,7 +96,7 @@ class Daemon:
         if "handle" in context and "exception" in context:
             self._failure = self._failure or context["exception"]
             self._stopping.set()
-        else:  # about one client of the monitor
+        else:
             log.warning("%s", context["message"])
 
     def _on_event(self, event: Event) -> None:

@@ -1,13 +1,16 @@
-"""Answers status requests, scrapes and the page, without holding up the loop that carries the packets."""
+"""Answers status requests, scrapes and the page.
+
+The monitor has a thread and an event loop of its own, so that no fault in it can reach the loop that
+carries the packets. That loop is asked only for snapshots.
+"""
 
 import asyncio
 import logging
 import socket
+import threading
 import time
-from collections.abc import Awaitable, Callable
-from concurrent.futures import ThreadPoolExecutor
+from collections.abc import Awaitable, Callable, Coroutine
 from contextlib import AsyncExitStack, suppress
-from functools import partial
 from typing import TypeVar
 
 from smated.config.model import Config, Endpoint
@@ -34,7 +37,6 @@ class Monitor:
     def __init__(self, config: Config, take_snapshot: Callable[[], Snapshot | HubSnapshot]) -> None:
         self._config, self._take_snapshot = config, take_snapshot
         self._cleanup = AsyncExitStack()
-        self._formatter = ThreadPoolExecutor(1, thread_name_prefix="monitor")
         self._turn = asyncio.Lock()
         self._rested_at = 0.0
         self._page = web.read_page() if config.metrics else {}
@@ -44,8 +46,17 @@ class Monitor:
             self._metrics = metrics
 
     async def start(self) -> None:
+        self._packet_loop, self._loop = asyncio.get_running_loop(), asyncio.new_event_loop()
+        self._thread = threading.Thread(target=self._loop.run_forever, name="monitor", daemon=True)
+        self._thread.start()
+        try:
+            await _run_on(self._loop, self._open())
+        except BaseException:
+            await self.close()
+            raise
+
+    async def _open(self) -> None:
         async with AsyncExitStack() as cleanup:
-            cleanup.callback(self._formatter.shutdown)
             control = cleanup.enter_context(control_listener(self._config.socket))
             await _Service(self._answer_control).start(control, cleanup)
             if endpoint := self._config.metrics:
@@ -76,7 +87,10 @@ class Monitor:
         await _Service(self._answer_http).start(listener, cleanup)
 
     async def close(self) -> None:
-        await self._cleanup.aclose()
+        await _run_on(self._loop, self._cleanup.aclose())
+        self._loop.call_soon_threadsafe(self._loop.stop)
+        self._thread.join()
+        self._loop.close()
 
     async def _answer_control(self, reader: asyncio.StreamReader) -> bytes:
         request = await reader.readuntil(b"\n")
@@ -95,13 +109,13 @@ class Monitor:
         return response.head() + (b"" if method == b"HEAD" else response.body)
 
     async def _report(self, encode: Format) -> bytes:
-        """Only the snapshot is taken on the loop. Formatting it is slower, and is left to a thread."""
-        loop = asyncio.get_running_loop()
         async with self._turn:
             await asyncio.sleep(self._rested_at - time.monotonic())
-            snapshot = self._charged(self._take_snapshot)
-            work = partial(encode, snapshot, self._config.device)
-            return await loop.run_in_executor(self._formatter, self._charged, work)
+            snapshot = await _run_on(self._packet_loop, self._snapshot())
+            return self._charged(lambda: encode(snapshot, self._config.device))
+
+    async def _snapshot(self) -> Snapshot | HubSnapshot:
+        return self._charged(self._take_snapshot)
 
     def _charged(self, work: Callable[[], Result]) -> Result:
         """Do the work, and put off the next report in proportion to the CPU time that it took."""
@@ -109,6 +123,11 @@ class Monitor:
         result = work()
         self._rested_at = max(self._rested_at, time.monotonic()) + REST_FACTOR * (time.thread_time() - began)
         return result
+
+
+def _run_on(loop: asyncio.AbstractEventLoop, work: Coroutine[None, None, Result]) -> Awaitable[Result]:
+    """Run the work on another thread's loop. What it raises comes back to the caller."""
+    return asyncio.wrap_future(asyncio.run_coroutine_threadsafe(work, loop))
 
 
 class _Service:
@@ -137,7 +156,8 @@ class _Service:
         if writer := self._clients.pop(client, None):
             if not client.cancel() and not client.cancelled() and (fault := client.exception()):
                 log.error("a request failed; please report this fault", exc_info=fault)
-            writer.transport.abort()
+            if not writer.is_closing() or writer.transport.get_write_buffer_size():
+                writer.transport.abort()  # otherwise it has closed, or is about to
 
     async def _serve(self, reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
         with suppress(OSError, asyncio.IncompleteReadError, asyncio.LimitOverrunError):

@@ -178,3 +178,29 @@ async def test_the_loop_takes_the_snapshot_and_runs_on_while_it_is_formatted(con
     async with serving(config, take_snapshot):
         assert (await exchange(connect(config), SCRAPE)).endswith(b"free")
     assert takers == [threading.current_thread()]
+
+
+async def test_an_answer_that_takes_many_sends_arrives_whole(config, monkeypatch, caplog):
+    long = os.urandom(8 << 20)
+    monkeypatch.setattr(metrics, "encode", lambda *_: long)
+    async with serving(config):
+        for _ in range(2):
+            assert (await exchange(connect(config), SCRAPE)).endswith(long)
+    assert not caplog.records
+
+
+async def test_no_fault_in_watching_reaches_the_loop_that_carries_the_packets(config, monkeypatch, caplog):
+    def failing_snapshot():
+        raise RuntimeError("in the snapshot")
+
+    def failing_callback(*_):
+        asyncio.get_running_loop().call_soon(lambda: 1 / 0)
+        return b"answered"
+
+    async with serving(config, failing_snapshot):
+        assert await exchange(connect(config), SCRAPE) == b""
+    monkeypatch.setattr(metrics, "encode", failing_callback)
+    async with serving(config):
+        assert (await exchange(connect(config), SCRAPE)).endswith(b"answered")
+        assert (await ask_status(config))["up"]
+    assert "in the snapshot" in caplog.text and "ZeroDivisionError" in caplog.text
