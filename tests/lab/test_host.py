@@ -11,7 +11,8 @@ pytestmark = pytest.mark.root
 OWNER = """
 import time
 from smated.lab import Host
-print(Host("doomed").spawn("sleep", 600).pid, flush=True)
+host = Host("doomed")
+print(host.spawn("sleep", 600).pid, flush=True)
 time.sleep(600)
 """
 
@@ -28,7 +29,10 @@ def test_a_failed_command_is_reported_with_its_output():
 
 def test_killing_the_owner_ends_what_ran_on_its_hosts():
     with subprocess.Popen([sys.executable, "-c", OWNER], stdout=subprocess.PIPE, text=True) as owner:
-        child = Path("/proc", owner.stdout.readline().strip())
-        wait_until(lambda: (child / "comm").read_text() == "sleep\n", "the child to start")
-        owner.kill()
+        try:
+            child = Path("/proc", owner.stdout.readline().strip())
+            wait_until(lambda: (child / "comm").read_text() == "sleep\n", "the child to start")
+            assert (child / "ns/net").exists()  # which a dead child, even one not yet reaped, has lost
+        finally:
+            owner.kill()
     assert wait_until(lambda: not (child / "ns/net").exists(), "the child to die")
