@@ -16,11 +16,11 @@ from smated.core.engine import CHOICE
 from smated.core.output import Event, PathAdded, PathChanged, PathCollapsed, PathRemoved, RouteAnswered
 from smated.errors import UserError
 from smated.linux import systemd
-from smated.linux.hub import Hub
-from smated.linux.memory import gather_heap, keep_freed_memory
-from smated.linux.router import End, Router
-from smated.linux.site import Site
+from smated.linux.packets.memory import gather_heap, keep_freed_memory
+from smated.linux.routing.router import End, Router
 from smated.linux.tunnels import Tunnels
+from smated.linux.uplinks.hub import Hub
+from smated.linux.uplinks.site import Site
 from smated.monitor import Monitor
 
 log = logging.getLogger(__name__)

@@ -13,7 +13,7 @@ from pathlib import Path
 
 import pytest
 
-from smated.linux.loop import Loop
+from smated.linux.packets.loop import Loop
 
 RELEASE = "7062c4c"
 LOOP_PATIENCE = 120

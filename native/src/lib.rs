@@ -1,4 +1,4 @@
-//! The compiled engine. Each name here is the twin of one in `smated.core.engine` or `smated.linux.engine`,
+//! The compiled engine. Each name here is the twin of one in `smated.core.engine` or `smated.linux.packets.engine`,
 //! whose docstrings are the specification. The twins give the same bytes and counts.
 
 mod batch;

@@ -34,7 +34,7 @@ from smated.config.model import Config, Endpoint
 from smated.config.render import Document, to_toml
 from smated.core.settings import Network
 from smated.errors import UserError
-from smated.linux.host import EVERYWHERE
+from smated.linux.routing.host import EVERYWHERE
 
 HUB_COMMENT = "# The hub: it listens, learns the site's paths, and adopts the site's policy.\n\n"
 MAX_DEVICE_LENGTH = 15

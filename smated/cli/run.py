@@ -34,7 +34,7 @@ def run(arguments: argparse.Namespace) -> int:
     import asyncio
 
     from smated.daemon import Daemon
-    from smated.linux.loop import Loop
+    from smated.linux.packets.loop import Loop
 
     with asyncio.Runner(loop_factory=Loop) as runner:
         runner.run(Daemon(config).run())

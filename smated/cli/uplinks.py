@@ -5,8 +5,8 @@ from contextlib import closing
 from smated.config import network
 from smated.config.model import Endpoint
 from smated.errors import UserError
-from smated.linux.host import EVERYWHERE, Exit, Host
-from smated.linux.netlink import Netlink
+from smated.linux.routing.host import EVERYWHERE, Exit, Host
+from smated.linux.routing.netlink import Netlink
 
 VPN_KINDS = {"tun", "wireguard", "ovpn", "ovpn-dco", "xfrm", "vti", "vti6"}
 

@@ -11,13 +11,13 @@ from smated.core.ingress.ingress import Ingress
 from smated.core.limiter import Events
 from smated.core.observe import observe_classes, observe_path
 from smated.core.output import Outlet, Output, Route
-from smated.core.paths.continuity import peer_went_back, we_went_back
-from smated.core.paths.conversation import Conversation
+from smated.core.paths.control.conversation import Conversation
+from smated.core.paths.health.continuity import peer_went_back, we_went_back
+from smated.core.paths.health.rerouting import Rerouting
 from smated.core.paths.path import Path
-from smated.core.paths.receiver import Receiver, count_received
-from smated.core.paths.rerouting import Rerouting
-from smated.core.paths.sender import Sender
 from smated.core.paths.table import PathTable, SitePathTable
+from smated.core.paths.traffic.receiver import Receiver, count_received
+from smated.core.paths.traffic.sender import Sender
 from smated.core.paths.verdict import FIT
 from smated.core.plan.model import protected_rate
 from smated.core.plan.news import VerdictNews

@@ -18,9 +18,9 @@ from smated.core.sites.sorter import Sorter
 from smated.core.snapshot import HubSnapshot, SiteSnapshot, Snapshot
 from smated.core.tunnel import Tunnel
 from smated.errors import UserError
-from smated.linux.pump import FAULT_LOG_SECONDS, Core, Device, Pump, Route
-from smated.linux.router import Router
-from smated.linux.tun import Tun
+from smated.linux.packets.pump import FAULT_LOG_SECONDS, Core, Device, Pump, Route
+from smated.linux.packets.tun import Tun
+from smated.linux.routing.router import Router
 
 log = logging.getLogger(__name__)
 

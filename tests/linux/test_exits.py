@@ -5,8 +5,8 @@ from ipaddress import ip_address, ip_interface, ip_network
 
 import pytest
 
-from smated.linux.host import Host, KernelRoute, Link, LinkAddress, NoExit
-from smated.linux.plan import SHARED_TABLE, Plan, Priority
+from smated.linux.routing.host import Host, KernelRoute, Link, LinkAddress, NoExit
+from smated.linux.routing.wanted import SHARED_TABLE, Plan, Priority
 
 HUB, HUB_V6 = ip_address("203.0.113.1"), ip_address("2001:db8::1")
 LINKS = {

@@ -6,10 +6,10 @@ from ipaddress import ip_network
 import pytest
 
 from smated.lab import Network, wait_until
-from smated.linux.installer import Installer
-from smated.linux.netlink import firewall
-from smated.linux.plan import Plan
-from smated.linux.tun import Tun
+from smated.linux.packets.tun import Tun
+from smated.linux.routing.installer import Installer
+from smated.linux.routing.netlink import firewall
+from smated.linux.routing.wanted import Plan
 from tests.daemon.routers import EVERYTHING, count_clear, send_far
 from tests.daemon.support import add_lan, wait_for_answer
 

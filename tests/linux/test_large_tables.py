@@ -8,10 +8,10 @@ from ipaddress import ip_address, ip_network
 import pytest
 
 from smated.lab import Host, wait_until
-from smated.linux.netlink import Netlink, codec
-from smated.linux.netlink.channel import HEADER
-from smated.linux.netlink.reader import MAX_LISTED_ROUTES
-from smated.linux.netlink.relevance import filter_news
+from smated.linux.routing.netlink import Netlink, codec
+from smated.linux.routing.netlink.channel import HEADER
+from smated.linux.routing.netlink.reader import MAX_LISTED_ROUTES
+from smated.linux.routing.netlink.relevance import filter_news
 
 pytestmark = pytest.mark.root
 

@@ -9,7 +9,7 @@ from unittest.mock import Mock
 import pytest
 
 from smated.core.output import Notice, Output
-from smated.linux.pump import Device, Pump
+from smated.linux.packets.pump import Device, Pump
 
 pytestmark = pytest.mark.usefixtures("watched_loop")
 

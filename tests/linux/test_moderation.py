@@ -8,8 +8,8 @@ from unittest.mock import Mock
 import pytest
 
 from smated.core.output import Output
-from smated.linux import moderation, pump
-from smated.linux.loop import running_loop
+from smated.linux.packets import moderation, pump
+from smated.linux.packets.loop import running_loop
 
 
 class Load:

@@ -11,9 +11,9 @@ import pytest
 from smated.core.ingress.ingress import _FRAME_LIMITS
 from smated.core.wire.header import MAX_FRAME_BYTES
 from smated.lab import Host, wait_until
-from smated.linux.netlink import Netlink
-from smated.linux.plan import Plan
-from smated.linux.tun import Tun
+from smated.linux.packets.tun import Tun
+from smated.linux.routing.netlink import Netlink
+from smated.linux.routing.wanted import Plan
 
 pytestmark = pytest.mark.root
 

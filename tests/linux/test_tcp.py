@@ -15,7 +15,7 @@ from smated.config.model import Endpoint
 from smated.core.wire import framing
 from smated.core.wire.header import MAX_DATAGRAM_BYTES, SEAL_BYTES, Kind
 from smated.errors import UserError
-from smated.linux import tcp, tcp_listener
+from smated.linux.packets import tcp, tcp_listener
 
 LOOPBACK = ip_address("127.0.0.1")
 INITIATION, RESPONSE = (bytes([kind]) + bytes(85) for kind in (Kind.INITIATION, Kind.RESPONSE))

@@ -10,9 +10,9 @@ import pytest
 
 from smated.config.model import Endpoint, PathConfig
 from smated.core.settings import PathSettings
-from smated.linux import dialling, resolver, site
-from smated.linux.host import Host, KernelRoute, Link, LinkAddress
-from smated.linux.plan import Plan
+from smated.linux.routing.host import Host, KernelRoute, Link, LinkAddress
+from smated.linux.routing.wanted import Plan
+from smated.linux.uplinks import dialling, resolver, site
 
 LOOPBACK = ip_interface("127.0.0.1/8")
 HOST = Host({1: Link(1, "lo")}, (LinkAddress(1, LOOPBACK),), (KernelRoute(LOOPBACK.network, 1),))

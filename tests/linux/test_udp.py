@@ -11,12 +11,12 @@ from hypothesis import strategies as st
 
 from smated.config.model import Endpoint
 from smated.lab import Host
-from smated.linux import udp
-from smated.linux.crowding import Crowding
-from smated.linux.engine import Inbox, send_datagrams
-from smated.linux.engine.inbox import SLOTS
-from smated.linux.engine.outbox import equal_runs
-from smated.linux.sockets import Listener, PathSocket
+from smated.linux.packets import udp
+from smated.linux.packets.crowding import Crowding
+from smated.linux.packets.engine import Inbox, send_datagrams
+from smated.linux.packets.engine.inbox import SLOTS
+from smated.linux.packets.engine.outbox import equal_runs
+from smated.linux.packets.sockets import Listener, PathSocket
 
 PORT = 7447
 

@@ -5,7 +5,7 @@ from pathlib import Path
 from unittest.mock import Mock
 
 from smated.config.model import Config
-from smated.linux import router
+from smated.linux.routing import router
 
 
 async def test_routes_go_at_once_and_return_only_after_an_unbroken_spell(monkeypatch):

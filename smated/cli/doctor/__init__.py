@@ -14,7 +14,7 @@ from smated.cli.doctor.finding import Finding, Verdict
 from smated.cli.terminal import counted
 from smated.config import load
 from smated.config.model import Config
-from smated.linux.netlink import Netlink
+from smated.linux.routing.netlink import Netlink
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

@@ -10,10 +10,10 @@ from smated.cli.doctor.sites import NEEDS_RESTART
 from smated.config.loader import RUNTIME_DIRECTORY, SOCKET_NAME
 from smated.config.model import Config
 from smated.errors import UserError
-from smated.linux import tcp_listener
-from smated.linux.host import Host
-from smated.linux.sockets import Listener
-from smated.linux.tun import Tun
+from smated.linux.packets import tcp_listener
+from smated.linux.packets.sockets import Listener
+from smated.linux.packets.tun import Tun
+from smated.linux.routing.host import Host
 
 
 def examine(config: Config, host: Host) -> Generator[Finding, None, Status | None]:

@@ -7,7 +7,7 @@ from pathlib import Path
 from smated.cli.doctor import nat
 from smated.cli.doctor.finding import Finding, Verdict
 from smated.config.model import Config
-from smated.linux.host import EVERYWHERE, Host
+from smated.linux.routing.host import EVERYWHERE, Host
 
 SYSCTL = Path("/proc/sys")
 FORWARDING = {4: "net/ipv4/ip_forward", 6: "net/ipv6/conf/all/forwarding"}

@@ -14,7 +14,7 @@ from ipaddress import collapse_addresses, ip_network
 from smated.cli.doctor.finding import Finding, Verdict
 from smated.config.model import Config
 from smated.core.settings import Network
-from smated.linux.host import Host
+from smated.linux.routing.host import Host
 
 LISTINGS = (("nft", "list", "ruleset"), ("iptables-save",), ("ip6tables-save",))
 FAMILIES = {4: "ip", 6: "ip6"}

@@ -11,8 +11,8 @@ from smated.cli.doctor.finding import Finding, Verdict
 from smated.cli.doctor.probe import Unresolved, hub_answers, resolve
 from smated.cli.terminal import counted, milliseconds
 from smated.config.model import Address, Config, Endpoint, PathConfig
-from smated.linux.host import Exit, Host, NoExit
-from smated.linux.netlink import Netlink
+from smated.linux.routing.host import Exit, Host, NoExit
+from smated.linux.routing.netlink import Netlink
 
 
 class Trouble(NamedTuple):

@@ -12,8 +12,8 @@ from smated.core.session.dialler import Dialler
 from smated.core.session.handshake import is_long_enough
 from smated.core.session.noise import HandshakeError
 from smated.core.wire import framing
-from smated.linux.host import Exit
-from smated.linux.resolver import look_up
+from smated.linux.routing.host import Exit
+from smated.linux.uplinks.resolver import look_up
 
 RESOLVE_SECONDS = 8.0  # enough for the resolver to give up on one server and ask the next
 VOLLEYS = 4  # one for each key that a file may hold

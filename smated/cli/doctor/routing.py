@@ -8,8 +8,8 @@ from pathlib import Path
 from smated.cli.doctor.finding import Finding, Verdict
 from smated.config import network
 from smated.config.model import Address, Config, PathConfig
-from smated.linux.host import EVERYWHERE, MAIN_TABLE, Host, NoExit
-from smated.linux.plan import Plan
+from smated.linux.routing.host import EVERYWHERE, MAIN_TABLE, Host, NoExit
+from smated.linux.routing.wanted import Plan
 
 NETWORKD = "systemd-network"  # as the kernel cuts its name
 NETWORKD_FOLDERS = ("etc/systemd", "run/systemd", "usr/local/lib/systemd", "usr/lib/systemd")  # first wins

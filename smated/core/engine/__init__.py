@@ -1,7 +1,8 @@
 """The work that is paid for each shard. The rest of the core decides, and passes batches along unopened.
 
 There are two engines behind these names: the one in `python`, which is the specification, and its compiled
-twin, `smated_native`. One is chosen when this module loads. `smated.linux.engine` has their system calls.
+twin, `smated_native`. One is chosen when this module loads.
+`smated.linux.packets.engine` has their system calls.
 """
 
 import os

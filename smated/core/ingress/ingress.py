@@ -11,10 +11,10 @@ from smated.core.ingress.queue.handover import Handover
 from smated.core.ingress.rounds import TIMER_SLACK_SECONDS
 from smated.core.ingress.scheduler import Scheduler
 from smated.core.output import Outlet
-from smated.core.paths.padding import PaddingTests
+from smated.core.paths.control.padding import PaddingTests
 from smated.core.paths.path import Path
-from smated.core.paths.sender import Sender
-from smated.core.paths.signals import SHARD_BYTES
+from smated.core.paths.rate.signals import SHARD_BYTES
+from smated.core.paths.traffic.sender import Sender
 from smated.core.paths.verdict import Verdict
 from smated.core.plan.evidence import judge_paths
 from smated.core.plan.model import PathView

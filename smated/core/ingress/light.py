@@ -10,7 +10,7 @@ from smated.core.ingress.queue.bins import Bin
 from smated.core.ingress.queue.classes import ClassQueue
 from smated.core.ingress.striped import MIN_PIECE_BYTES, StripedService
 from smated.core.paths.path import CROWDED_SECONDS, Path
-from smated.core.paths.signals import SHARD_BYTES
+from smated.core.paths.rate.signals import SHARD_BYTES
 from smated.core.plan.model import Lane
 
 SMALL_BYTES = 3 * MIN_PIECE_BYTES  # a call's packets are smaller, and a video's larger

@@ -3,7 +3,7 @@
 import math
 
 from smated.core.ingress.queue.codel import DRAINING
-from smated.core.paths.signals import SHARD_BYTES
+from smated.core.paths.rate.signals import SHARD_BYTES
 from smated.core.plan.model import Demand, Lane
 
 _PERIOD_SECONDS = 0.5  # what is seen counts for one to two periods

@@ -8,8 +8,8 @@ from smated.core.ingress.resend import Resender
 from smated.core.ingress.rounds import Rounds
 from smated.core.output import Outlet
 from smated.core.paths.path import Path
-from smated.core.paths.sender import Sender
-from smated.core.paths.signals import SHARD_BYTES
+from smated.core.paths.rate.signals import SHARD_BYTES
+from smated.core.paths.traffic.sender import Sender
 from smated.core.plan.balancer import Balancer
 from smated.core.plan.model import Lane
 from smated.core.wire.header import SEAL_BYTES, Kind

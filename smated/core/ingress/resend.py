@@ -12,7 +12,7 @@ from smated.core.engine import Batch
 from smated.core.ingress.queue.codel import STALE_SECONDS
 from smated.core.output import Outlet
 from smated.core.paths.path import Path
-from smated.core.paths.sender import Sender
+from smated.core.paths.traffic.sender import Sender
 from smated.core.paths.verdict import FIT
 from smated.core.plan.model import ClassPlan
 from smated.core.wire.header import SEAL_BYTES, Kind, ahead

@@ -5,7 +5,7 @@ from collections.abc import Mapping, Sequence
 
 from smated.core.engine import Batch, build_parity
 from smated.core.paths.path import Path
-from smated.core.paths.sender import Sender
+from smated.core.paths.traffic.sender import Sender
 from smated.core.plan.model import EQUAL_DELAY_SECONDS, Lane, PathView
 from smated.core.wire.header import ROUND_SECONDS, Kind
 

@@ -16,7 +16,7 @@ from smated.core.ingress.rounds import OPEN_SECONDS, Rounds
 from smated.core.ingress.striped import StripedService
 from smated.core.output import Outlet
 from smated.core.paths.path import Path
-from smated.core.paths.sender import Sender
+from smated.core.paths.traffic.sender import Sender
 from smated.core.plan.model import ClassPlan, Demand, PathView
 from smated.core.plan.protection import plan_class
 from smated.core.wire.header import PIECE_BYTES

@@ -4,12 +4,12 @@ import math
 from dataclasses import dataclass, field
 
 from smated.core.output import Route
-from smated.core.paths.arrivals import Arrivals
-from smated.core.paths.ledger import Ledger
-from smated.core.paths.liveness import Liveness
-from smated.core.paths.mtu import MtuSearch
-from smated.core.paths.rate import RateEstimator
-from smated.core.paths.signals import SHARD_BYTES, Span
+from smated.core.paths.health.liveness import Liveness
+from smated.core.paths.health.mtu import MtuSearch
+from smated.core.paths.rate.estimator import RateEstimator
+from smated.core.paths.rate.signals import SHARD_BYTES, Span
+from smated.core.paths.traffic.arrivals import Arrivals
+from smated.core.paths.traffic.ledger import Ledger
 from smated.core.paths.verdict import Judge
 from smated.core.settings import PathSettings
 from smated.core.wire.control import Report

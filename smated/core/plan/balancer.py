@@ -6,7 +6,7 @@ from functools import partial
 from typing import Protocol
 
 from smated.core.paths.path import Path
-from smated.core.paths.signals import SHARD_BYTES
+from smated.core.paths.rate.signals import SHARD_BYTES
 from smated.core.plan.mate import TOLERANCE_SECONDS, Marginal, Mate
 from smated.core.plan.model import FITS, PathView
 

@@ -4,7 +4,7 @@ import math
 from collections.abc import Sequence
 
 from smated.core.paths.path import Path
-from smated.core.paths.signals import SHARD_BYTES
+from smated.core.paths.rate.signals import SHARD_BYTES
 from smated.core.paths.verdict import Evidence, Verdict
 from smated.core.plan.model import PathView
 from smated.core.wire.header import MASK, STAMPS_PER_SECOND

@@ -7,8 +7,8 @@ It leaves when the load fits without it. A path whose delay outweighs its rate n
 
 import math
 
-from smated.core.paths.ledger import REPORT_SECONDS
 from smated.core.paths.path import Path
+from smated.core.paths.traffic.ledger import REPORT_SECONDS
 from smated.core.paths.verdict import FIT
 from smated.core.plan.model import EQUAL_DELAY_SECONDS, FITS, Demand, Lane, PathView, protected_rate
 from smated.core.wire.header import SEAL_BYTES, parity_overhead

@@ -1,0 +1,1 @@
+"""Polls, reports and descriptions: the control shards of each path."""

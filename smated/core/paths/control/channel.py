@@ -1,0 +1,117 @@
+"""One path's control channel: which shard is due on it, and when it next needs attention."""
+
+from smated.core.limiter import Events
+from smated.core.paths.control.polling import URGENT_SECONDS, Needs, Poller
+from smated.core.paths.control.probing import Prober
+from smated.core.paths.control.reporting import HOLD_SECONDS, Reporter
+from smated.core.paths.path import Path
+from smated.core.paths.traffic.sender import Sender
+from smated.core.timer import AT_ONCE, EARLIEST_SHARE, NEVER, Timer
+from smated.core.wire.control import Control, State
+from smated.core.wire.header import Kind
+
+_MERGE_SHARE = 0.5  # a poll this far through its interval leaves with a report rather than after it
+
+
+class Channel:
+    def __init__(self, path: Path, needs: Needs, sender: Sender, events: Events, timer: Timer) -> None:
+        self.path = path
+        self.timer = Timer(timer)
+        self.reporter = Reporter(path)
+        self.poller = Poller(path, needs, self.reporter)
+        self.prober = Prober(path, sender, events)
+        self.owes_poll = self.owes_report = self.owes_receipt = False
+        self.state_stamp: int | None = None  # of the shard in which the peer last told its state
+        self._state_sent = State.DOWN
+        # What the timer allows for
+        self._asked_at = AT_ONCE
+        self._is_watching = False  # for the answers to data
+        self._report_interval = NEVER
+        self._report_rides_from = NEVER  # it leaves with any data from then on
+
+    def wake(self) -> None:
+        self.timer.at(AT_ONCE)
+
+    def note_packets(self, count: int, now: float) -> None:
+        """If some have left by this path, it has an answer to wait for. If not, they may earn it a poll."""
+        path = self.path
+        if path.ledger.asked_at > self._asked_at:
+            self._asked_at = path.ledger.asked_at
+            if not self._is_watching:
+                self._is_watching = True
+                self.timer.within(path.liveness.peer_hold or URGENT_SECONDS, now)
+            if path.carried_at >= self._report_rides_from:
+                self.wake()
+        elif self.poller.count_packets(count):
+            self.timer.within(*self.poller.schedule(now))
+
+    def note_arrival(self, kind: int, now: float) -> None:
+        self.reporter.note_arrival(kind, now)
+        if kind == Kind.POLL:
+            self.poller.note_peers_poll(now)
+        if self.reporter.interval() < self._report_interval:
+            self._set_report_timer(now)
+
+    def hear(self, control: Control, stamp: int, now: float) -> None:
+        """Take the fields that concern this path alone."""
+        path = self.path
+        if control.probed:
+            self.prober.hear_echo(*control.probed, now)
+        if control.report:
+            path.take_report(control.report, now)
+        if control.state and (self.state_stamp is None or stamp == path.arrivals.stamp):
+            self.state_stamp = stamp
+            path.liveness.hear(control.state, control.hold, now)
+        self.wake()
+
+    def due(self, now: float) -> int | None:
+        """The kind of control shard to send now, if any."""
+        if self.owes_poll or self._state_sent is not self.path.liveness.state:
+            return Kind.POLL
+        reporting = self.owes_report or self.owes_receipt or self._is_report_due(now)
+        interval, since = self.poller.schedule(now)
+        if now >= since + (_MERGE_SHARE if reporting else EARLIEST_SHARE) * interval:
+            return Kind.POLL
+        return Kind.REPORT if reporting else None
+
+    def compose(self, kind: int, local_stamp: int, may_hold: bool, now: float) -> Control:
+        """This path's own fields for a shard that is about to be sent."""
+        path = self.path
+        self.owes_poll = self.owes_report = self.owes_receipt = False
+        self._state_sent = path.liveness.state
+        if kind == Kind.POLL:
+            self.poller.note_poll(now)
+        hold = self.reporter.next_hold(may_hold, now)
+        return Control(
+            state=path.liveness.state,
+            report=path.arrivals.report(local_stamp, now),
+            hold=hold,
+            missing=path.arrivals.missing(),
+            probed=self.prober.take_echo(),
+        )
+
+    def set_timer(self, now: float) -> None:
+        path = self.path
+        self._asked_at, self._is_watching = path.ledger.asked_at, False
+        self.timer.at(path.liveness.next_deadline(path, now))
+        self.timer.within(*self.poller.schedule(now))
+        self._set_report_timer(now)
+
+    def _is_report_due(self, now: float) -> bool:
+        interval, reported_at = self.reporter.interval(), self.path.arrivals.reported_at
+        if self._expects_company(interval, now) and now < reported_at + interval:
+            return self.path.carried_at >= reported_at + EARLIEST_SHARE * interval
+        return now >= reported_at + EARLIEST_SHARE * interval
+
+    def _set_report_timer(self, now: float) -> None:
+        interval, reported_at = self.reporter.interval(), self.path.arrivals.reported_at
+        self._report_interval, self._report_rides_from = interval, NEVER
+        if self._expects_company(interval, now):
+            self._report_rides_from = reported_at + EARLIEST_SHARE * interval
+            self.timer.at(reported_at + interval)
+        elif interval < NEVER:
+            self.timer.within(interval, reported_at)
+
+    def _expects_company(self, interval: float, now: float) -> bool:
+        """A held report leaves with data if it can, so that the peer wakes once for both."""
+        return interval == HOLD_SECONDS and now - self.path.carried_at < HOLD_SECONDS

@@ -1,0 +1,64 @@
+"""When to report what has arrived on one path: the counterpart of TCP's delayed acknowledgement.
+
+Rate control and resending live on reports, so a real load and data without parity get them promptly.
+Light protected traffic, such as a call, needs neither. There a report may say that the next will be
+held back, and the peer allows for that before it takes the path for silent.
+"""
+
+import math
+
+from smated.core.paths.path import Path
+from smated.core.paths.traffic.ledger import REPORT_SECONDS
+from smated.core.wire.header import MAX_DATAGRAM_BYTES, Kind
+
+# Twice this is within the time that liveness allows, so a path is down no later for held reports.
+HOLD_SECONDS = 0.085
+_LIGHT_BYTES = 2 * MAX_DATAGRAM_BYTES  # the most that is held, as in RFC 9293, section 3.8.6.3
+_QUICK_SECONDS = 0.012  # between reports that tell of a gap, or of many shards
+_MANY_SHARDS = 8
+_LOAD_MEMORY_SECONDS = 0.5  # longer than the pauses between a video's frames
+_LOSS_MEMORY_SECONDS = 10.0  # where reports get lost, few of them would look like silence
+_ASKING = (Kind.BARE, Kind.POLL)
+
+
+class Reporter:
+    def __init__(self, path: Path) -> None:
+        self._path = path
+        self.is_holding = False  # as the last report announced
+        self._is_asked = False  # something has come since then that must not wait
+        self._prompt_until = -math.inf
+        self._bytes_received = path.tally.bytes_received  # at the last report
+        self._shards_lost = path.tally.shards_lost
+
+    def note_arrival(self, kind: int, now: float) -> None:
+        if kind in _ASKING:
+            self._is_asked = True
+            if kind == Kind.BARE:
+                self._stay_prompt(now + _LOAD_MEMORY_SECONDS)
+
+    def interval(self) -> float:
+        """How long after the last report the next is due."""
+        arrivals = self._path.arrivals
+        if not arrivals.unreported:
+            return math.inf
+        if arrivals.gaps:
+            return _QUICK_SECONDS
+        size = self._path.tally.bytes_received - self._bytes_received
+        if self.is_holding and not self._is_asked and size < _LIGHT_BYTES:
+            return HOLD_SECONDS
+        return _QUICK_SECONDS if arrivals.unreported >= _MANY_SHARDS else REPORT_SECONDS
+
+    def next_hold(self, may_hold: bool, now: float) -> float:
+        """Call before a report is made. Returns the hold that it is to announce, or 0 for none."""
+        tally, arrivals = self._path.tally, self._path.arrivals
+        rate = (tally.bytes_received - self._bytes_received) / max(now - arrivals.reported_at, REPORT_SECONDS)
+        if arrivals.unreported > 1 and rate > _LIGHT_BYTES / HOLD_SECONDS:
+            self._stay_prompt(now + _LOAD_MEMORY_SECONDS)
+        if tally.shards_lost > self._shards_lost:
+            self._stay_prompt(now + _LOSS_MEMORY_SECONDS)
+        self._bytes_received, self._shards_lost = tally.bytes_received, tally.shards_lost
+        self.is_holding, self._is_asked = may_hold and now >= self._prompt_until, False
+        return HOLD_SECONDS if self.is_holding else 0.0
+
+    def _stay_prompt(self, until: float) -> None:
+        self._prompt_until = max(self._prompt_until, until)

@@ -1,0 +1,1 @@
+"""Whether a path works, its MTU, and moving it to a fresh port."""

@@ -1,0 +1,1 @@
+"""The rate controller: how fast to send on one path."""

@@ -1,0 +1,1 @@
+"""Sealing, opening and counting one path's shards."""

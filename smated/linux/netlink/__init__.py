@@ -1,5 +1,0 @@
-"""Talks to the kernel's routing and firewall. pyroute2 would cost 24 MiB, and seconds for a large table."""
-
-from smated.linux.netlink.routing import Netlink
-
-__all__ = ["Netlink"]

@@ -1,0 +1,1 @@
+"""Dialling and listening: names, and which address and transport each path uses."""

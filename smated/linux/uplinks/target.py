@@ -1,0 +1,55 @@
+"""Where a path dials by one transport: the hub's addresses, and the way out to the one in turn."""
+
+from dataclasses import dataclass, field
+
+from smated.config.model import Address, PathConfig
+from smated.linux.routing.host import Exit, Host, NoExit
+from smated.linux.uplinks.resolver import Name
+
+
+@dataclass(frozen=True)
+class Way:
+    exit: Exit
+    remote: Address
+
+    @property
+    def ends(self) -> tuple[int, Address, Address]:
+        """What a socket is tied to. The gateway can change under it."""
+        return self.exit.link.index, self.exit.source, self.remote
+
+    def is_twin(self, other: "Way") -> bool:
+        """As with two modems of one make, which hand out the same address."""
+        return self.ends != other.ends and self.ends[1:] == other.ends[1:]
+
+
+@dataclass(eq=False)
+class Target:
+    name: Name
+    port: int
+    is_tcp: bool
+    remotes: list[Address] = field(default_factory=list)  # the next to try first
+    planned: Way | None = None
+    routed: Way | None = None  # the kernel has its rules
+    try_at: float = 0.0  # no trial begins sooner
+    obstacle: str | None = None  # the last that was logged
+
+    def rotate(self) -> None:
+        self.remotes = self.remotes[1:] + self.remotes[:1]
+
+    def plan(self, host: Host, config: PathConfig, is_working: bool) -> str | None:
+        """Choose the way. Returns what prevents one, if that is known."""
+        if not is_working:  # what works keeps its address, whatever the name says now
+            known = self.name.addresses
+            self.remotes = list(dict.fromkeys([each for each in self.remotes if each in known] + known))
+        self.planned, obstacles = None, []
+        for position, remote in enumerate(self.remotes):
+            try:
+                self.planned = Way(host.find_exit(remote, config.interface, config.source), remote)
+            except NoExit as obstacle:
+                obstacles.append(str(obstacle))
+            else:
+                self.remotes = self.remotes[position:] + self.remotes[:position]
+                return None
+        if obstacles:
+            return min(obstacles)
+        return f"cannot resolve {self.name.host}: {self.name.error}" if self.name.error else None
