@@ -20,6 +20,7 @@ DEFAULT_DEVICE = "smate0"
 MAX_LISTENERS = 16
 MAX_SOCKET_PATH_BYTES = 107  # sun_path, less the terminator
 RUNTIME_DIRECTORY = Path("/run/smated")
+STATE_DIRECTORY = Path("/var/lib/smated")
 SOCKET_NAME = "control.sock"
 _NO_SITE = (
     "this hub serves no site. Add one with 'smated add-site', or give [tunnel] a key_file and addresses; "
@@ -43,6 +44,8 @@ def load(file: Path, content: bytes | None = None) -> Config:
 
     blank = Config(file.absolute(), _default_device(file, top))
     config = read_options(tunnel, blank) if site_tables else read_tunnel(tunnel, blank)
+    if path_tables and config.nat:
+        tunnel.fault("nat", "is for a hub, which masquerades for its sites; set it in the hub's file")
     metrics = monitor.get("metrics", network.listener, None)
     config = replace(
         config,
@@ -53,6 +56,7 @@ def load(file: Path, content: bytes | None = None) -> Config:
         policy=read_policy(tunnel, class_tables, names_of(path_tables)),
         metrics=metrics,
         socket=_read_socket(file, monitor, config.device),
+        state_dir=_read_state_dir(file, monitor, config.device),
     )
     sites = read_sites(site_tables, tunnel, config) if site_tables else ()
     if findings.has_faults:
@@ -62,10 +66,18 @@ def load(file: Path, content: bytes | None = None) -> Config:
 
 def control_socket_of(file: Path) -> Path:
     """Needs neither the key nor the rest of the file to be right, since a running daemon does not."""
-    findings = Findings(file)
-    top = _open(file, findings)
+    return _read_socket(file, *_monitor_and_device(file))
+
+
+def state_dir_of(file: Path) -> Path:
+    """Like `control_socket_of`, this needs neither the key nor the rest of the file to be right."""
+    return _read_state_dir(file, *_monitor_and_device(file))
+
+
+def _monitor_and_device(file: Path) -> tuple[Table, str]:
+    top = _open(file, Findings(file))
     device = top.table("tunnel").get("device", network.interface_name, _default_device(file, top))
-    return _read_socket(file, top.table("monitor"), device)
+    return top.table("monitor"), device
 
 
 def _default_device(file: Path, top: Table) -> str:
@@ -120,3 +132,7 @@ def _read_socket(file: Path, monitor: Table, device: str) -> Path:
     if len(fsencode(socket)) > MAX_SOCKET_PATH_BYTES:
         monitor.fault("socket", f"{quote(str(socket))} is over {MAX_SOCKET_PATH_BYTES} bytes; shorten it")
     return socket
+
+
+def _read_state_dir(file: Path, monitor: Table, device: str) -> Path:
+    return monitor.get("state_dir", partial(beside, file), STATE_DIRECTORY / device)

@@ -9,6 +9,7 @@ from smated.core.settings import Network, PathSettings, Policy, Settings
 
 Address = IPv4Address | IPv6Address
 WhenDown = Literal["drop", "withdraw"]
+WhenStopped = Literal["release", "drop"]
 
 
 @dataclass(frozen=True)
@@ -50,6 +51,9 @@ class Config:
     listen_tcp: tuple[Endpoint, ...] = ()
     when_down: WhenDown = "drop"
     route_metric: int | None = None  # None if the file states none
+    when_stopped: WhenStopped = "release"
+    nat: bool = False  # only at a hub
+    state_dir: Path = Path()
     warnings: tuple[str, ...] = ()
     sites: tuple["Config", ...] = ()
     name: str = ""  # only one of `sites` has this and the next

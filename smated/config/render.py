@@ -41,6 +41,8 @@ def effective(config: Config) -> str:
         "listen_tcp": config.listen_tcp or None,
         "routes": config.routes,
         "when_down": config.when_down,
+        "when_stopped": config.when_stopped,
+        "nat": None if config.paths else config.nat,
         "route_metric": config.route_metric,
         "mtu": config.mtu,
         "protect": policy and policy.protect,
@@ -55,7 +57,7 @@ def effective(config: Config) -> str:
             "path": [_path(path) for path in config.paths],
             "class": [_class(each, default) for each in policy.classes] if policy else [],
             "site": [_site(site) for site in config.sites],
-            "monitor": {"metrics": config.metrics, "socket": config.socket},
+            "monitor": {"metrics": config.metrics, "socket": config.socket, "state_dir": config.state_dir},
         }
     )
 
@@ -72,6 +74,8 @@ def _site(site: Config) -> Entries:
         "protect": site.policy and site.policy.protect,
         "balance": site.policy and site.policy.balance,
         "when_down": site.when_down,
+        "when_stopped": site.when_stopped,
+        "nat": site.nat,
         "route_metric": site.route_metric,
     }
 

@@ -13,6 +13,7 @@ KEYS = {
     "tunnel": (
         *("device", "addresses", "key_file", "listen", "listen_tcp", "routes"),
         *("when_down", "route_metric", "mtu", "protect", "balance", "rekey_after"),
+        *("when_stopped", "nat"),
     ),
     "path": (
         *("name", "remote", "remote_tcp", "interface", "source"),
@@ -21,9 +22,9 @@ KEYS = {
     "class": ("name", "dscp", "protocol", "ports", "networks", "protect", "paths"),
     "site": (
         *("name", "key_file", "device", "addresses", "routes", "sources"),
-        *("mtu", "protect", "balance", "when_down", "route_metric"),
+        *("mtu", "protect", "balance", "when_down", "route_metric", "when_stopped", "nat"),
     ),
-    "monitor": ("metrics", "socket"),
+    "monitor": ("metrics", "socket", "state_dir"),
 }
 HEADERS = {
     "tunnel": "[tunnel]",

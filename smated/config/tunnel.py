@@ -8,7 +8,7 @@ from typing import get_args
 from smated.config import network, values
 from smated.config.faults import Invalid
 from smated.config.keys import is_exposed, read_keys
-from smated.config.model import Config, WhenDown
+from smated.config.model import Config, WhenDown, WhenStopped
 from smated.config.table import Table
 
 MIN_MTU, MIN_IPV6_MTU, MAX_MTU = 576, 1280, 9000
@@ -39,6 +39,8 @@ def read_options(table: Table, defaults: Config) -> Config:
         mtu=table.get("mtu", values.integer(MIN_MTU, MAX_MTU), defaults.mtu),
         when_down=table.get("when_down", values.one_of(get_args(WhenDown)), defaults.when_down),
         route_metric=table.get("route_metric", values.integer(0, MAX_ROUTE_METRIC), defaults.route_metric),
+        when_stopped=table.get("when_stopped", values.one_of(get_args(WhenStopped)), defaults.when_stopped),
+        nat=table.get("nat", values.boolean, defaults.nat),
     )
 
 

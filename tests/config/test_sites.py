@@ -8,7 +8,7 @@ import pytest
 from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
-from smated.config import ConfigError, control_socket_of
+from smated.config import ConfigError, control_socket_of, state_dir_of
 from smated.config.render import effective, to_toml
 from smated.config.table import KEYS
 from smated.core.settings import Policy
@@ -38,6 +38,13 @@ def test_a_site_takes_what_it_does_not_state_from_the_tunnel(files):
     assert (depot.mtu, depot.policy, depot.when_down) == (1300, Policy(0, "flow"), "withdraw")
 
 
+def test_nat_and_the_kill_switch_are_set_for_all_sites_or_for_one(files):
+    shop, depot = files.load(hub(depot={"nat": False, "when_stopped": "drop"}, nat=True)).sites
+    assert (shop.nat, shop.when_stopped) == (True, "release")
+    assert (depot.nat, depot.when_stopped) == (False, "drop")
+    assert "tunnel.nat: is for a hub" in files.refusal(tunnel="nat = true")
+
+
 def test_only_a_site_with_no_policy_of_its_own_adopts_one(files):
     assert [site.policy for site in files.load(MANY).sites] == [None, Policy("auto")]
 
@@ -47,8 +54,9 @@ def test_what_check_prints_means_the_same(files):
     assert files.load(effective(config)) == config
 
 
-def test_the_socket_is_named_after_the_file(files):
+def test_the_socket_and_the_state_are_named_after_the_file(files):
     assert files.load(MANY).socket == control_socket_of(files.file) == Path("/run/smated/@site/control.sock")
+    assert files.load(MANY).state_dir == state_dir_of(files.file) == Path("/var/lib/smated/@site")
 
 
 @pytest.mark.parametrize(
