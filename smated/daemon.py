@@ -21,7 +21,7 @@ from smated.linux.routing.router import End, Router
 from smated.linux.tunnels import Tunnels
 from smated.linux.uplinks.hub import Hub
 from smated.linux.uplinks.site import Site
-from smated.monitor import Monitor
+from smated.monitor.server import Monitor
 
 log = logging.getLogger(__name__)
 

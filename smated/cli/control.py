@@ -4,16 +4,14 @@ import json
 import socket
 from contextlib import suppress
 from pathlib import Path
-from typing import Any
 
 from smated.config import ConfigError, control_socket_of
 from smated.config.loader import RUNTIME_DIRECTORY, SOCKET_NAME
 from smated.errors import UserError
+from smated.monitor.document import Status, read_status
 
 UNIT_DIRECTORY = Path("/etc/smated")  # where smated@NAME reads NAME.toml
 PATIENCE_SECONDS = 10.0  # a large hub rests for some seconds after a scrape
-
-Status = dict[str, Any]  # as `smated.monitor.status` writes it
 
 
 class NotRunning(UserError):
@@ -33,16 +31,16 @@ def ask_statuses(path: Path) -> list[Status]:
             connection.connect(str(path))
             connection.sendall(b"status\n")
             with connection.makefile("rb") as answer:
-                status = json.load(answer)
+                document = json.load(answer)
+        return [read_status(each) for each in (document if isinstance(document, list) else [document])]
     except (FileNotFoundError, NotADirectoryError, ConnectionRefusedError):
         raise NotRunning(f"no daemon listens on {path}") from None
     except PermissionError:
         raise _forbidden(path) from None
     except (TimeoutError, BlockingIOError):
         raise UserError(f"the daemon on {path} does not answer; if it is frozen, restart it") from None
-    except (OSError, ValueError):
+    except (OSError, ValueError, TypeError):
         raise UserError(f"no status came from {path}; if the daemon is just stopping, try again") from None
-    return status if isinstance(status, list) else [status]
 
 
 def find_sockets() -> list[Path]:

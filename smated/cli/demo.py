@@ -10,9 +10,10 @@ import time
 from collections.abc import Iterator
 from contextlib import ExitStack
 
-from smated.cli.control import Status, ask_status
+from smated.cli.control import ask_status
 from smated.cli.demo_view import Fault, Moment, PathReading, Step, View
 from smated.core.paths.verdict import FIT
+from smated.core.snapshot import PathSnapshot
 from smated.errors import UserError
 from smated.lab import INNER_HUB, Daemons, Network, Stream
 from smated.lab.conditions import PROFILES
@@ -81,18 +82,18 @@ class _Trial:
             fault = faults.get(name)
             link.change(cut=fault == "cut", corruption=CORRUPTED_SHARE if fault == "corrupt" else 0)
 
-    def paths_at_hub(self) -> dict[str, Status]:
-        return {path["name"]: path for path in ask_status(self.daemons.hub.socket)["paths"]}
+    def paths_at_hub(self) -> dict[str, PathSnapshot]:
+        return {path.name: path for path in ask_status(self.daemons.hub.socket).paths}
 
     def repaired(self) -> int:
-        return sum(each["shards_repaired"] for each in ask_status(self.daemons.hub.socket)["classes"])
+        return sum(each.shards_repaired for each in ask_status(self.daemons.hub.socket).classes)
 
     def has_noticed(self, faults: dict[str, Fault]) -> bool:
         """Whether the site uses just the links that work. The next fault must not come sooner."""
         return all(
-            (path["verdict"] in FIT) == (path["name"] not in faults)
-            for path in ask_status(self.daemons.site.socket)["paths"]
-            if faults.get(path["name"]) != "corrupt"
+            (path.verdict in FIT) == (path.name not in faults)
+            for path in ask_status(self.daemons.site.socket).paths
+            if faults.get(path.name) != "corrupt"
         )
 
 
@@ -110,8 +111,6 @@ def _play(step: Step, protected: _Trial, bare: _Trial) -> Iterator[Moment]:
         before, then = after, now
 
 
-def _reading(before: Status, after: Status, seconds: float) -> PathReading:
-    data, parity = (
-        after["shards_received"][kind] - before["shards_received"][kind] for kind in ("data", "parity")
-    )
+def _reading(before: PathSnapshot, after: PathSnapshot, seconds: float) -> PathReading:
+    data, parity = (after.shards_received[kind] - before.shards_received[kind] for kind in ("data", "parity"))
     return PathReading(data / seconds, parity / seconds)

@@ -11,7 +11,7 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 from shutil import get_terminal_size
 
-from smated.cli.control import NotRunning, Status, ask_statuses, find_sockets, start_command
+from smated.cli.control import NotRunning, ask_statuses, find_sockets, start_command
 from smated.cli.overview import overview
 from smated.cli.site_list import site_list
 from smated.cli.terminal import clip, is_terminal
@@ -19,6 +19,7 @@ from smated.cli.trends import Trends
 from smated.config import control_socket_of
 from smated.config.faults import plain, quote, suggest
 from smated.errors import UserError
+from smated.monitor.document import Document, SiteStatus, Status, sites_among
 
 WATCH_SECONDS = 1.0
 ENTER_SCREEN, LEAVE_SCREEN = "\x1b[?1049h\x1b[?25l", "\x1b[?25h\x1b[?1049l"  # the alternate one, no cursor
@@ -75,26 +76,28 @@ class _Survey:
             self._narrow(self._site)
 
     def _narrow(self, name: str) -> None:
-        named = [(socket, each) for socket, sites in self.tunnels.items() for each in sites if "site" in each]
-        self.tunnels = {socket: [each] for socket, each in named if each["site"] == name}
+        named = [(socket, each) for socket, sites in self.tunnels.items() for each in sites_among(sites)]
+        self.tunnels = {socket: [each] for socket, each in named if each.site == name}
         if not self.tunnels:
-            advice = suggest(name, (each["site"] for _, each in named)) or "leave --site out to see what runs"
+            advice = suggest(name, (each.site for _, each in named)) or "leave --site out to see what runs"
             self.problems.append(f"no hub here serves a site named {quote(name)}; {advice}")
 
     def single(self, socket: Path) -> Status | None:
         """The status to show in full, unless it is a list of sites that is wanted."""
         first = self.tunnels[socket][0]
-        return first if self._site or "site" not in first else None
+        return first if self._site or not isinstance(first, SiteStatus) else None
 
     def describe(self, socket: Path) -> list[str]:
         status = self.single(socket)
-        return overview(status) if status else site_list(self.tunnels[socket])
+        return overview(status) if status else site_list(sites_among(self.tunnels[socket]))
 
-    def document(self) -> Status | list[Status] | None:
-        statuses = [status for each in self.tunnels.values() for status in each]
+    def document(self) -> Document | list[Document] | None:
+        documents = [status.document for each in self.tunnels.values() for status in each]
         if not self._socket:
-            return statuses
-        return (self.single(self._socket) or statuses) if statuses else None
+            return documents
+        if not documents:
+            return None
+        return documents[0] if self.single(self._socket) else documents
 
 
 def _watch_json(survey: _Survey) -> None:

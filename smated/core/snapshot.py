@@ -1,6 +1,7 @@
 """The state of a tunnel at one instant. Times are in seconds, rates in bits per second.
 
-Counts only grow, for as long as the process and the path's or class's name last.
+Counts only grow, for as long as the process and the path's or class's name last. The fields are also the keys
+of the status document. One that an older daemon does not send has a default.
 """
 
 from dataclasses import dataclass
@@ -15,13 +16,13 @@ RESEQUENCING_BUCKETS = (0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5,
 Use = Literal["active", "standby", "silent", "none"]
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class PathSnapshot:
     name: str
     state: Literal["down", "init", "up"]  # up: works in both directions
     use: Use
-    verdict: str  # on the sending direction; only "sound" and "slowed" count for protection
-    reason: str  # for that verdict, in words; empty for a sound path
+    verdict: str = "sound"  # on the sending direction; only "sound" and "slowed" count for protection
+    reason: str = ""  # for that verdict, in words; empty for a sound path
     role: Role
     metered: bool
     endpoint: str | None  # None while the path has no socket or address
@@ -41,14 +42,14 @@ class PathSnapshot:
     transport: Literal["udp", "tcp"] = "udp"
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class ClassSnapshot:
     name: str
     automatic: bool  # protect = "auto"
     protect_wanted: int  # under "auto", what light flows should get now
     protect_in_force: int  # lower with too few fit paths, or while parity gives way to data
     shedding: bool  # parity is giving way to data; under "auto" that spares light flows
-    cost: float  # of late: bytes on the paths, parity and headers included, for each byte sent; 0 before any
+    cost: float = 0.0  # of late: bytes on the paths, with parity and headers, for each byte sent
     packets_sent: int  # a TCP super-packet counts as one, here and below
     queue_bytes: int
     queue_drops: int
@@ -56,11 +57,11 @@ class ClassSnapshot:
     packets_received: int  # this and the rest are for the receiving direction
     shards_repaired: int  # rebuilt from parity and never seen directly; counted a second later
     packets_lost: int  # beyond repair
-    resequencing_counts: tuple[int, ...]  # packets per bucket, not cumulative; one more for the rest
-    resequencing_seconds: float
+    resequencing_counts: tuple[int, ...] = ()  # packets per bucket, not cumulative; one more for the rest
+    resequencing_seconds: float = 0.0
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Snapshot:
     end: Literal["site", "hub"]
     up: bool  # has keys, and at least one path is up

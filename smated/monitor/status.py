@@ -1,4 +1,4 @@
-"""The document that the control socket serves, and `smated status --json` prints."""
+"""Writes a snapshot as the status document."""
 
 import json
 import os
@@ -7,8 +7,9 @@ from typing import Any
 from smated import __version__
 from smated.core.engine import CHOICE
 from smated.core.snapshot import HubSnapshot, SiteSnapshot, Snapshot
+from smated.monitor.document import SiteStatus, Status
 
-_FOR_PROMETHEUS_ALONE = ("resequencing_counts", "resequencing_seconds")
+_LEFT_OUT = ("document", "resequencing_counts", "resequencing_seconds")  # the last two are for Prometheus
 
 
 def encode(snapshot: Snapshot | HubSnapshot, device: str) -> bytes:
@@ -19,15 +20,14 @@ def encode(snapshot: Snapshot | HubSnapshot, device: str) -> bytes:
     return json.dumps(document, default=_fields).encode() + b"\n"
 
 
-def _of_site(site: SiteSnapshot, hub: HubSnapshot) -> dict[str, Any]:
-    tunnel = _of_tunnel(site.tunnel, site.device)
-    return {"site": site.name, "in_service": site.in_service, **tunnel, "strangers": hub.strangers}
+def _of_site(site: SiteSnapshot, hub: HubSnapshot) -> SiteStatus:
+    tunnel = vars(_of_tunnel(site.tunnel, site.device))
+    return SiteStatus(site=site.name, in_service=site.in_service, strangers=hub.strangers, **tunnel)
 
 
-def _of_tunnel(snapshot: Snapshot, device: str) -> dict[str, Any]:
-    process = {"version": __version__, "engine": CHOICE.name, "pid": os.getpid()}
-    return {"device": device, **process, **_fields(snapshot)}
+def _of_tunnel(snapshot: Snapshot, device: str) -> Status:
+    return Status(device=device, version=__version__, engine=CHOICE.name, pid=os.getpid(), **vars(snapshot))
 
 
 def _fields(part: object) -> dict[str, Any]:
-    return {name: value for name, value in vars(part).items() if name not in _FOR_PROMETHEUS_ALONE}
+    return {name: value for name, value in vars(part).items() if name not in _LEFT_OUT}

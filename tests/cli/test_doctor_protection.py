@@ -1,19 +1,18 @@
 """What `doctor` says of a running daemon's verdicts and policy."""
 
-import json
-from dataclasses import asdict, replace
+from dataclasses import replace
 
 import pytest
 
 from smated.cli.doctor import protection
 from smated.core.paths.verdict import Verdict
-from tests.monitor.samples import CLASS, PATH, SNAPSHOT
+from tests.monitor.samples import CLASS, PATH, SNAPSHOT, status_of
 
 SOUND = replace(PATH, verdict="sound", reason="")
 
 
 def findings(path=SOUND, traffic=CLASS, **changes):
-    status = json.loads(json.dumps(asdict(replace(SNAPSHOT, paths=(path,), classes=(traffic,), **changes))))
+    status = status_of(replace(SNAPSHOT, paths=(path,), classes=(traffic,), **changes))
     return "\n".join(map(str, protection.examine(status)))
 
 

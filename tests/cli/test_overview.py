@@ -1,6 +1,5 @@
 """What `status` says of each situation."""
 
-import json
 import sys
 from dataclasses import replace
 
@@ -9,14 +8,13 @@ import pytest
 from smated.cli.overview import overview
 from smated.cli.terminal import clip, columns
 from smated.cli.trends import Trends
-from smated.monitor.status import encode
-from tests.monitor.samples import CLASS, PATH, SNAPSHOT
+from tests.monitor.samples import CLASS, PATH, SNAPSHOT, status_of
 
 CONTENT = replace(CLASS, protect_wanted=1, shedding=False)
 
 
 def status(path=PATH, traffic=CONTENT, **changes):
-    return json.loads(encode(replace(SNAPSHOT, paths=(path,), classes=(traffic,), **changes), "smate0"))
+    return status_of(replace(SNAPSHOT, paths=(path,), classes=(traffic,), **changes))
 
 
 def shown(**changes):
@@ -96,5 +94,5 @@ def test_sparklines_show_rates_and_start_afresh_after_a_restart():
     for second, sent in enumerate([0, 0, 125_000, 1_000_000]):
         trends.add(status(path=replace(PATH, bytes_sent=sent)), second)
     assert trends.lines()[-1].split() == ["dsl", "▁▂█", "7", "Mbit/s", "▁▁▁", "0", "bit/s", "███", "24", "ms"]
-    trends.add({**status(), "pid": 0}, 4)
+    trends.add(replace(status(), pid=0), 4)
     assert trends.lines() == []

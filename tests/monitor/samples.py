@@ -1,7 +1,11 @@
 """A snapshot in which no two numbers are alike, so that a field shown in another's place is noticed."""
 
+import json
+
 from smated.core.sites.site import before_dialling
 from smated.core.snapshot import ClassSnapshot, HubSnapshot, PathSnapshot, SiteSnapshot, Snapshot, Strangers
+from smated.monitor.document import read_status
+from smated.monitor.status import encode
 
 PATH = PathSnapshot(
     name="dsl",
@@ -64,3 +68,8 @@ HUB = HubSnapshot(
     ),
     Strangers({"rejected": 31, "unchecked": 32}, {"unknown_session": 33}),
 )
+
+
+def status_of(snapshot):
+    """As a command would read it."""
+    return read_status(json.loads(encode(snapshot, "smate0")))

@@ -13,7 +13,8 @@ import pytest
 
 from smated.config.model import Endpoint
 from smated.errors import UserError
-from smated.monitor import Monitor, metrics, server
+from smated.monitor import metrics, server
+from smated.monitor.server import Monitor
 from tests.monitor.samples import SNAPSHOT
 
 pytestmark = pytest.mark.usefixtures("watched_loop")

@@ -4,7 +4,7 @@ import os
 from collections.abc import Generator, Iterator
 
 from smated import __version__
-from smated.cli.control import NotRunning, Status, ask_status, start_command
+from smated.cli.control import NotRunning, ask_status, start_command
 from smated.cli.doctor.finding import Finding, Verdict
 from smated.cli.doctor.sites import NEEDS_RESTART
 from smated.config.loader import RUNTIME_DIRECTORY, SOCKET_NAME
@@ -14,6 +14,7 @@ from smated.linux.packets import tcp_listener
 from smated.linux.packets.sockets import Listener
 from smated.linux.packets.tun import Tun
 from smated.linux.routing.host import Host
+from smated.monitor.document import SiteStatus, Status
 
 
 def examine(config: Config, host: Host) -> Generator[Finding, None, Status | None]:
@@ -30,16 +31,16 @@ def examine(config: Config, host: Host) -> Generator[Finding, None, Status | Non
     except UserError as error:
         yield Finding(Verdict.FAIL, "daemon", str(error))
         return None
-    if (status["end"] == "site") != bool(config.paths):
-        cause = f"the one on {config.socket} is a {status['end']}, so it runs another file"
+    if (status.end == "site") != bool(config.paths):
+        cause = f"the one on {config.socket} is a {status.end}, so it runs another file"
         yield Finding(Verdict.FAIL, "daemon", cause, "Give doctor that file, or restart it with this one.")
         return None
-    what = "its sites" if "site" in status else status["device"]
-    yield Finding(Verdict.OK, "daemon", f"runs {what} as process {status['pid']}")
-    if status["version"] != __version__:
-        cause = f"is version {status['version']}, but {__version__} is installed"
+    what = "its sites" if isinstance(status, SiteStatus) else status.device
+    yield Finding(Verdict.OK, "daemon", f"runs {what} as process {status.pid}")
+    if status.version != __version__:
+        cause = f"is version {status.version}, but {__version__} is installed"
         yield Finding(Verdict.WARN, "daemon", cause, "Restart it.")
-    if status.get("key_conflict") and "site" not in status:
+    if status.key_conflict and not isinstance(status, SiteStatus):
         yield _key_conflict(status)
     return status
 
@@ -47,14 +48,14 @@ def examine(config: Config, host: Host) -> Generator[Finding, None, Status | Non
 def _runs_alone(site: Config) -> bool:
     """Whether the daemon of the one-site file that this site came from is still on its own socket."""
     try:
-        return bool(ask_status(RUNTIME_DIRECTORY / site.device / SOCKET_NAME)["end"] == "hub")
+        return ask_status(RUNTIME_DIRECTORY / site.device / SOCKET_NAME).end == "hub"
     except UserError:
         return False
 
 
 def _key_conflict(status: Status) -> Finding:
     remedy = "Stop one of them, or give each its own key with 'smated add-site' at the hub."
-    if status["end"] == "site":
+    if status.end == "site":
         return Finding(Verdict.FAIL, "key", "the hub is serving another site with the same key", remedy)
     cause = "a second site has the same key, and is refused; the log gives its address"
     return Finding(Verdict.WARN, "key", cause, remedy)

@@ -6,13 +6,14 @@ from contextlib import closing
 from ipaddress import ip_address
 from typing import NamedTuple
 
-from smated.cli.control import Status
 from smated.cli.doctor.finding import Finding, Verdict
 from smated.cli.doctor.probe import Unresolved, hub_answers, resolve
 from smated.cli.terminal import counted, milliseconds
 from smated.config.model import Address, Config, Endpoint, PathConfig
+from smated.core.snapshot import PathSnapshot
 from smated.linux.routing.host import Exit, Host, NoExit
 from smated.linux.routing.netlink import Netlink
+from smated.monitor.document import Status
 
 
 class Trouble(NamedTuple):
@@ -28,8 +29,8 @@ ONLY_TCP = Trouble(
 
 
 def examine_site(config: Config, host: Host, status: Status | None) -> Iterator[Finding]:
-    reported = {path["name"]: path for path in status["paths"]} if status else {}
-    up = {name for name, path in reported.items() if path["state"] == "up"}
+    reported = {path.name: path for path in status.paths} if status else {}
+    up = {name for name, path in reported.items() if path.state == "up"}
     suspects = [path for path in config.paths if path.settings.name not in up]
     with ThreadPoolExecutor(len(config.paths)) as pool:
         troubles = dict(zip(suspects, pool.map(lambda path: _trouble(path, config), suspects), strict=True))
@@ -120,15 +121,15 @@ def _tcp_advice(path: PathConfig) -> str:
     )
 
 
-def _working(path: Status, *, wants_udp: bool = False) -> Finding:
-    subject = f"path {path['name']}"
-    if failures := path["authentication_failures"]:
+def _working(path: PathSnapshot, *, wants_udp: bool = False) -> Finding:
+    subject = f"path {path.name}"
+    if failures := path.authentication_failures:
         cause = f"up, but {counted(failures, 'shard')} arrived corrupted or forged"
         return Finding(Verdict.WARN, subject, cause, "If the count grows, suspect the link or its modem.")
-    over = " over TCP" if path.get("transport") == "tcp" else ""
+    over = " over TCP" if path.transport == "tcp" else ""
     if over and wants_udp:
         return Finding(Verdict.WARN, subject, ONLY_TCP.cause, ONLY_TCP.remedy)
-    return Finding(Verdict.OK, subject, f"up{over}, with a round trip of {milliseconds(path['round_trip'])}")
+    return Finding(Verdict.OK, subject, f"up{over}, with a round trip of {milliseconds(path.round_trip)}")
 
 
 def examine_hub(config: Config, host: Host, status: Status | None) -> Iterator[Finding]:
@@ -139,17 +140,17 @@ def examine_hub(config: Config, host: Host, status: Status | None) -> Iterator[F
             yield Finding(Verdict.FAIL, "listen", f"no interface has the address {address}", remedy)
     if not status:
         return
-    if not status["up"]:
+    if not status.up:
         yield _no_site(config, status)
         return
-    for path in status["paths"]:
+    for path in status.paths:
         remedy = "Run 'smated doctor' at the site."
-        down = Finding(Verdict.FAIL, f"path {path['name']}", "not up", remedy)
-        yield _working(path) if path["state"] == "up" else down
+        down = Finding(Verdict.FAIL, f"path {path.name}", "not up", remedy)
+        yield _working(path) if path.state == "up" else down
 
 
 def _no_site(config: Config, status: Status) -> Finding:
-    if rejected := status["handshakes"]["rejected"]:
+    if rejected := status.handshakes["rejected"]:
         cause = f"not connected; {counted(rejected, 'handshake')} came with another key"
         remedy = f"Copy {config.key_file.name} from the site, and reload. Strangers' junk counts here too."
         return Finding(Verdict.FAIL, "site", cause, remedy)

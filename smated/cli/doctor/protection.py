@@ -2,9 +2,9 @@
 
 from collections.abc import Iterator
 
-from smated.cli.control import Status
 from smated.cli.doctor.finding import Finding, Verdict
 from smated.cli.terminal import scaled
+from smated.monitor.document import Status
 
 RETRIED = "The daemon keeps testing it, and uses it fully again once it has recovered."
 REMEDIES = {
@@ -18,24 +18,24 @@ REMEDIES = {
 
 def examine(status: Status) -> Iterator[Finding]:
     """Verdicts are on this end's sending direction. An older daemon gives none."""
-    for path in status["paths"]:
-        if path["state"] == "up" and path.get("reason"):
-            subject = f"verdict on {path['name']}"
-            yield Finding(Verdict.WARN, subject, path["reason"], REMEDIES.get(path["verdict"], ""))
-    if status["up"] and status["protect"]:
+    for path in status.paths:
+        if path.state == "up" and path.reason:
+            subject = f"verdict on {path.name}"
+            yield Finding(Verdict.WARN, subject, path.reason, REMEDIES.get(path.verdict, ""))
+    if status.up and status.protect:
         yield from _cost(status)
 
 
 def _cost(status: Status) -> Iterator[Finding]:
-    protect, protected, total = status["protect"], status["protected_rate"], status["total_rate"]
-    if any(traffic["automatic"] for traffic in status["classes"] if traffic["name"] == "default"):
+    protect, protected, total = status.protect, status.protected_rate, status.total_rate
+    if any(traffic.automatic for traffic in status.classes if traffic.name == "default"):
         return
     if not protected:
         cause = f"protect = {protect} needs {protect + 1} fit paths, so it is not in force"
         yield Finding(Verdict.WARN, "protect", cause, "Mend a path, or add one.")
     elif protected < total / 2:
         rates = f"{scaled(protected, 'bit/s')} of {scaled(total, 'bit/s')}"
-        where = "the site's file" if status["policy_adopted"] else "[tunnel]"
+        where = "the site's file" if status.policy_adopted else "[tunnel]"
         yield Finding(
             Verdict.WARN,
             "protect",

@@ -3,11 +3,11 @@
 from collections.abc import Iterator
 from dataclasses import replace
 
-from smated.cli.control import Status
 from smated.cli.doctor import protection
 from smated.cli.doctor.finding import Finding, Verdict
 from smated.cli.terminal import counted
 from smated.config.model import Config
+from smated.monitor.document import SiteStatus, Status, sites_among
 
 AT_THE_SITE = "Run 'smated doctor' at the site."
 NEEDS_RESTART = Finding(
@@ -26,8 +26,8 @@ def as_one(config: Config) -> Config:
 
 
 def examine(config: Config, statuses: list[Status]) -> Iterator[Finding]:
-    served = {status.get("site"): status for status in statuses}
-    if None in served:
+    served = {status.site: status for status in sites_among(statuses)}
+    if len(served) < len(statuses):
         yield NEEDS_RESTART
         return
     for site in config.sites:
@@ -36,28 +36,28 @@ def examine(config: Config, statuses: list[Status]) -> Iterator[Finding]:
             yield from _examine_site(subject, site, status)
         else:
             yield Finding(Verdict.FAIL, subject, "is in the file, but not in the daemon", "Reload it.")
-    if any(not status["up"] for status in statuses):
-        yield from _strangers(statuses[0]["strangers"]["handshakes"])
+    if absent := [status for status in served.values() if not status.up]:
+        yield from _strangers(absent[0].strangers.handshakes)
 
 
-def _examine_site(subject: str, site: Config, status: Status) -> Iterator[Finding]:
-    if not status["in_service"]:
+def _examine_site(subject: str, site: Config, status: SiteStatus) -> Iterator[Finding]:
+    if not status.in_service:
         remedy = f"The log says why. Make sure that nothing else has a device {site.device}, and reload."
         yield Finding(Verdict.FAIL, subject, "out of service, because it has no device", remedy)
-    elif not status["up"]:
+    elif not status.up:
         yield Finding(Verdict.FAIL, subject, "not connected", AT_THE_SITE)
-    elif down := [path["name"] for path in status["paths"] if path["state"] != "up"]:
+    elif down := [path.name for path in status.paths if path.state != "up"]:
         yield Finding(Verdict.FAIL, subject, f"connected, but not by {', '.join(down)}", AT_THE_SITE)
     else:
-        yield Finding(Verdict.OK, subject, f"up on {counted(len(status['paths']), 'path')}")
+        yield Finding(Verdict.OK, subject, f"up on {counted(len(status.paths), 'path')}")
     yield from (replace(each, subject=f"{subject}, {each.subject}") for each in protection.examine(status))
-    if status["key_conflict"]:
+    if status.key_conflict:
         remedy = "Give the second one a [[site]] table and a key of its own: smated add-site NAME"
         yield Finding(Verdict.FAIL, subject, "a second site dials with its key", remedy)
-    if refused := status["drops"]["wrong_source"]:
+    if refused := status.drops["wrong_source"]:
         cause = f"{counted(refused, 'packet')} came from outside its networks, and were dropped"
         yield Finding(Verdict.WARN, subject, cause, "If the networks are its own, add them to its routes.")
-    if forged := sum(path["authentication_failures"] for path in status["paths"]):
+    if forged := sum(path.authentication_failures for path in status.paths):
         cause = f"{counted(forged, 'shard')} arrived corrupted or forged"
         yield Finding(Verdict.WARN, subject, cause, "If the count grows, suspect its links or modems.")
 
