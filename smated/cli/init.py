@@ -10,6 +10,7 @@ from ipaddress import ip_network
 from itertools import islice
 from pathlib import Path
 
+from smated.cli import doubts, steps
 from smated.cli.control import UNIT_DIRECTORY
 from smated.cli.scaffold import (
     DEFAULT_PORT,
@@ -19,22 +20,23 @@ from smated.cli.scaffold import (
     PLACEHOLDER,
     SITE_COMMENT,
     add_option,
-    commands,
     create,
     hub_endpoint,
-    start_commands,
+    path_tables,
+    protection_choice,
     tunnel_subnet,
     unit_name,
 )
-from smated.cli.uplinks import find_uplinks
+from smated.cli.steps import FORWARD, SUDO, commands
+from smated.cli.uplinks import find_lans, find_uplinks, survey
 from smated.config import load, network, values
 from smated.config.keys import new_key
 from smated.config.loader import DEFAULT_DEVICE
 from smated.config.model import Config, Endpoint
 from smated.config.render import Document, to_toml
-from smated.core.settings import Network
+from smated.core.settings import Network, Policy
 from smated.errors import UserError
-from smated.linux.routing.host import EVERYWHERE
+from smated.linux.routing.host import EVERYWHERE, Host
 
 HUB_COMMENT = "# The hub: it listens, learns the site's paths, and adopts the site's policy.\n\n"
 MAX_DEVICE_LENGTH = 15
@@ -62,6 +64,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--all-traffic", action="store_true", help="send all of the site's IPv4 through the hub"
     )
+    parser.add_argument("--nat", action="store_true", help="have the hub masquerade the site's networks")
     option("--protect", "T", values.protect, "path failures to survive: 0 to 4, or auto (1)")
     option(
         "--subnet",
@@ -90,7 +93,8 @@ class Pair:
 
 def run(arguments: argparse.Namespace) -> int:
     pairs = _pairs(arguments)
-    uplinks = list(dict.fromkeys(arguments.uplink or find_uplinks(arguments.hub)))
+    host = survey([each.network_address for each in arguments.site_network])
+    uplinks = list(dict.fromkeys(arguments.uplink or find_uplinks(host, arguments.hub)))
     with ExitStack() as undo:
         ends = [_write(pair, arguments, uplinks, undo) for pair in pairs]
         undo.pop_all()
@@ -99,11 +103,13 @@ def run(arguments: argparse.Namespace) -> int:
         print(f"Wrote {files}, with a path over each of: {', '.join(uplinks)}.")
     if len(uplinks) == 1:
         print("One path cannot be protected. Add a [[path]] table when there is a second uplink.")
+    else:
+        print(protection_choice(Policy.protect if arguments.protect is None else arguments.protect))
     if arguments.spare_hub and not ends[0][0].routes:
         print("Only `routes` move to the spare. List the same networks in both of the site's files.")
-    print("\nNext:")
-    for number, step in enumerate(_next_steps(ends), 1):
-        print(f"{number}. {step}")
+    steps.show(_next_steps(ends))
+    written = [file for site, hub in ends for file in (site.file, hub.file, site.key_file)]
+    doubts.report(dict.fromkeys(_doubts(arguments, ends, uplinks, host)), written)
     return 0
 
 
@@ -152,9 +158,9 @@ def _compose(pair: Pair, arguments: argparse.Namespace, uplinks: list[str]) -> t
     listen = [Endpoint(everywhere, pair.hub.port) for everywhere in _wildcards(pair.hub)]
     common = {"device": pair.device, "key_file": pair.names[2]}
     site = {**common, "addresses": near, "routes": routes, **pair.site_keys, "protect": arguments.protect}
-    paths = [{"name": uplink, "interface": uplink, "remote": pair.hub} for uplink in uplinks]
     hub = {**common, "addresses": far, "routes": arguments.site_network, "listen": listen}
-    return {"tunnel": site, "path": paths}, {"tunnel": hub}
+    hub["nat"] = arguments.nat or None
+    return {"tunnel": site, "path": path_tables(uplinks, pair.hub)}, {"tunnel": hub}
 
 
 def _wildcards(hub: Endpoint) -> list[str]:
@@ -167,21 +173,38 @@ def _next_steps(ends: list[Ends]) -> Iterator[str]:
     (site, hub), has_spare = ends[0], len(ends) > 1
     if (remote := site.paths[0].remote) == PLACEHOLDER:
         yield f"In {site.file.name}, replace {remote.host} with the hub's name or address (--hub does that)."
+    if EVERYWHERE[4] in site.routes and not hub.nat:
+        yield (
+            "Unless the hub's firewall does NAT for the site, add nat = true under [tunnel] in "
+            f"{' and '.join(far.file.name for _, far in ends)} (--nat does that)."
+        )
+    networks = (*site.routes, *hub.routes)
     for role, (_, far) in zip(("hub", "spare hub"), ends, strict=False):
         file, key = Path(far.file.name), Path(far.key_file.name)
         yield (
             f"Copy {file} and {key} to the {role} by a safe way, such as scp. "
-            f"There, let UDP port {far.listen[0].port} in, and run:{start_commands(file, key)}"
-        )
-    yield "Here, run:" + "".join(start_commands(near.file, near.key_file) for near, _ in ends)
-    if site.routes or hub.routes:
-        where = "all three" if has_spare else "both"
-        yield f"On {where} routers, turn forwarding on:" + commands("sudo sysctl -w net.ipv4.ip_forward=1")
-    if EVERYWHERE[4] in site.routes:
-        doctors = (f"sudo smated doctor {UNIT_DIRECTORY / far.file.name}" for _, far in ends)
-        where = "each" if has_spare else "the"
-        yield f"At {where} hub, add NAT for the site. This prints the rule:" + commands(*doctors)
+            f"There, let UDP port {far.listen[0].port} in, and run:"
+        ) + commands(*(FORWARD if networks else ()), *steps.start(file, key))
+    starts = (line for near, _ in ends for line in steps.start(near.file, near.key_file))
+    yield "Once the hub runs, run here:" + commands(*steps.forwarding_here(networks), *starts)
     pings = (f"ping -c 3 {far.addresses[0].ip}" for _, far in ends)
-    status = f"sudo smated status {UNIT_DIRECTORY / site.file.name}" if has_spare else "sudo smated status"
-    doctor = f"sudo smated doctor {UNIT_DIRECTORY / site.file.name}  # if something is down"
-    yield "Here, try it:" + commands(*pings, status, doctor)
+    status = f"{SUDO}smated status" + (f" {UNIT_DIRECTORY / site.file.name}" if has_spare else "")
+    yield "Try it:" + commands(*pings, status, f"{SUDO}smated doctor  # at each end; it says what is missing")
+
+
+def _doubts(arguments: argparse.Namespace, ends: list[Ends], uplinks: list[str], host: Host) -> Iterator[str]:
+    for site, _ in ends:
+        yield from doubts.of_site(host, site, uplinks)
+        yield from doubts.of_networks(
+            arguments.site_network, arguments.hub_network, site.addresses[0].network
+        )
+        yield from doubts.of_subnet(host, site.addresses[0].network)
+    lans = find_lans(host, uplinks)
+    for lan in doubts.unrouted(lans, ends[0][0].routes, arguments.site_network):
+        yield f"the hub has no route to the LAN {lan}, so its hosts get no answers; add --site-network {lan}"
+    if arguments.all_traffic and not (lans or arguments.site_network):
+        yield doubts.NO_SITE_NETWORK
+    for absent in doubts.absent(host, arguments.site_network):
+        yield f"this host has no network {absent}; check --site-network, which names one behind the site"
+    for route, holder in doubts.held(host, arguments.hub_network):
+        yield f"{route} is to be behind the hub, but {holder}; check --hub-network, or renumber one end"

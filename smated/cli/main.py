@@ -16,6 +16,7 @@ from smated.errors import UserError
 COMMANDS = {
     "init": "write a matching site file, hub file and key",
     "add-site": "add a site to a hub's file, and write the site's file and key",
+    "join": "take a hub's invitation, and write this site's file and key",
     "keygen": "print a new key",
     "check": "validate a file and print the settings that it gives",
     "run": "run a tunnel in the foreground",
@@ -24,7 +25,7 @@ COMMANDS = {
     "demo": "cut links under real daemons, and show that nothing is lost",
 }
 DESCRIPTION = "Joins two Linux routers over k links, and loses no packet when any t of them fail."
-EPILOG = "Try 'smated demo' first, then 'smated init' at the site. 'smated COMMAND --help' says more."
+EPILOG = "Try 'smated demo', then 'smated add-site --invite' at the hub. 'smated COMMAND --help' says more."
 KILLED_BY = 128  # plus the signal's number, as a shell reports it
 
 

@@ -1,18 +1,17 @@
-"""What `init` and `add-site` share: their options, new files, and the commands that they print."""
+"""What `init`, `add-site` and `join` share: their options, and the files that they write."""
 
 import argparse
 import os
 import re
-import shlex
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from contextlib import ExitStack
 from pathlib import Path
 
-from smated.cli.control import UNIT_DIRECTORY
 from smated.config import network, values
 from smated.config.faults import Invalid, quote
 from smated.config.model import Endpoint
-from smated.core.settings import Network
+from smated.config.render import Entries
+from smated.core.settings import Network, Protect
 from smated.errors import UserError
 
 DEFAULT_PORT = 7447
@@ -79,11 +78,24 @@ def create(
         raise UserError(f"cannot write {file}: {error.strerror}; use sudo, or another directory") from None
 
 
-def start_commands(file: Path, key: Path) -> str:
-    install = f"sudo install -m 600 {shlex.join([str(file), str(key)])} {UNIT_DIRECTORY}/"
-    enable = f"sudo systemctl enable --now smated@{file.stem}"
-    return commands(enable) if file.parent == UNIT_DIRECTORY else commands(install, enable)
+def path_tables(uplinks: Iterable[str], remote: Endpoint, tcp: Endpoint | None = None) -> list[Entries]:
+    return [{"name": name, "interface": name, "remote": remote, "remote_tcp": tcp} for name in uplinks]
 
 
-def commands(*lines: str) -> str:
-    return "".join(f"\n     {line}" for line in lines)
+def protection_choice(protect: Protect) -> str:
+    """Two lines: what this value gives, and what the other choice would."""
+    if protect == "auto":
+        return (
+            'protect = "auto": calls lose nothing when a link fails, and downloads get the whole sum.\n'
+            "With --protect 1 downloads lose nothing either, but get the sum less the fastest link."
+        )
+    fastest = "fastest (10 of 50 + 10 Mbit/s)" if protect == 1 else f"{protect} fastest"
+    chosen = (
+        f"a failed link costs no packet, but traffic gets the links' sum less the {fastest}"
+        if protect
+        else "traffic gets the sum of the links, and loses packets when one fails"
+    )
+    return (
+        f"protect = {protect}: {chosen}.\n"
+        "With --protect auto, calls lose nothing and downloads get the whole sum."
+    )

@@ -1,20 +1,40 @@
-"""Tells this host's uplinks from the other links that have a default route."""
+"""Tells this host's uplinks and LANs from its other links."""
 
+import re
+from collections.abc import Collection
 from contextlib import closing
 
 from smated.config import network
-from smated.config.model import Endpoint
+from smated.config.model import Address, Endpoint
+from smated.core.settings import Network
 from smated.errors import UserError
 from smated.linux.routing.host import EVERYWHERE, Exit, Host
 from smated.linux.routing.netlink import Netlink
 
 VPN_KINDS = {"tun", "wireguard", "ovpn", "ovpn-dco", "xfrm", "vti", "vti6"}
+OWN_NAT = re.compile(r"(docker|virbr|lx[cd]br|incusbr|podman|cni)\d+|br-[0-9a-f]{12}")  # containers' bridges
 
 
-def find_uplinks(hub: Endpoint) -> list[str]:
-    """Their names, the preferred first. Prints which links it leaves out."""
+def survey(targets: Collection[Address] = ()) -> Host:
     with closing(Netlink()) as netlink:
-        host = netlink.survey()
+        return netlink.survey(targets)
+
+
+def find_lans(host: Host, uplinks: Collection[str]) -> list[Network]:
+    """The networks of the links that lead neither out nor into a tunnel, plugged in or not."""
+    outward = {*uplinks, *(way.link.name for version in EVERYWHERE for way in host.default_exits(version))}
+    inward = {
+        link.index
+        for link in host.links.values()
+        if not (link.name in ("lo", *outward) or link.point_to_point or link.kind in VPN_KINDS)
+        and not OWN_NAT.fullmatch(link.name)
+    }
+    held = (each.address for each in host.addresses if each.link in inward and not each.address.is_link_local)
+    return list(dict.fromkeys(address.network for address in held if address.network.num_addresses > 1))
+
+
+def find_uplinks(host: Host, hub: Endpoint) -> list[str]:
+    """Their names, the preferred first. Prints which links it leaves out."""
     address = network.literal(hub.host)
     versions = [address.version] if address else EVERYWHERE
     exits = [way for version in versions for way in host.default_exits(version)]

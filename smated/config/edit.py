@@ -34,6 +34,16 @@ class Draft:
             self, text=self.text + gap + to_toml({"site": [entries]}).replace("\n", newline) + more
         )
 
+    def with_inline_site(self, entries: Entries) -> Self | None:
+        """None unless the sites are written as `site = [{...}, {...}]`."""
+        table = "{ " + ", ".join(to_toml({"site": entries}).rstrip("\n").split("\n")[1:]) + " }"
+        start = 0
+        for text, content in _statements(self.text):
+            if [key.strip().lower() for key in content] == ["site"] and (longer := _extended(text, table)):
+                return replace(self, text=self.text[:start] + longer + self.text[start + len(text) :])
+            start += len(text)
+        return None
+
     def with_tunnel_as_site(self, name: str, device: str) -> Self:
         """Moves the keys that belong to one site out of [tunnel], each with the comment above it."""
         kept, moved, comment, in_tunnel = "", "", "", False
@@ -52,6 +62,18 @@ class Draft:
                 kept += comment + text
             comment = ""
         return replace(self, text=kept + comment).with_site(entries, moved)
+
+
+def _extended(statement: str, element: str) -> str | None:
+    """An array with one more element. A bracket may also be in a string or a comment, so each is tried."""
+    [before] = (_parsed(statement) or {}).values()
+    for bracket in reversed(list(re.finditer("]", statement))):
+        for comma in ("", ", "):
+            longer = statement[: bracket.start()] + comma + element + statement[bracket.start() :]
+            after = next(iter((_parsed(longer) or {}).values()), None)
+            if isinstance(after, list) and after != before and after[:-1] == before:
+                return longer
+    return None
 
 
 def _statements(text: str) -> Iterator[tuple[str, dict[str, Any]]]:

@@ -21,6 +21,8 @@ def new_key() -> str:
 
 
 def read_keys(file: Path) -> tuple[bytes, ...]:
+    if _is_missing(file):
+        raise Invalid(f"does not exist; {_REMEDY}")
     keys = []
     for number, line in enumerate(read_text(file).split("\n"), 1):
         if not (text := line.partition("#")[0].strip()):
@@ -33,6 +35,14 @@ def read_keys(file: Path) -> tuple[bytes, ...]:
     if len(keys) > MAX_KEYS:
         raise Invalid(f"holds {len(keys)} keys, and the limit is {MAX_KEYS}; remove the old ones")
     return tuple(dict.fromkeys(keys))
+
+
+def _is_missing(file: Path) -> bool:
+    try:
+        file.stat()
+    except OSError as error:
+        return isinstance(error, FileNotFoundError)
+    return False
 
 
 def is_exposed(file: Path) -> bool:

@@ -2,8 +2,19 @@ import subprocess
 
 import pytest
 
+from smated.lab import Network
 from smated.lab.daemons import SMATED
 from smated.lab.host import PATIENCE
+from tests.daemon.support import add_lan
+
+
+@pytest.fixture(scope="module")
+def router():
+    """A site with the uplinks dsl and lte, the LAN 192.168.50.0/24 on lan0, and a bridge of Docker's."""
+    with Network({"dsl": None, "lte": None}) as network:
+        add_lan(network)
+        network.site.run("ip link add docker0 up type bridge; ip address add 172.17.0.1/16 dev docker0")
+        yield network.site
 
 
 @pytest.fixture

@@ -114,6 +114,39 @@ def test_a_file_that_cannot_be_rearranged_is_left_alone(file, capsys):
     assert contents(file.parent) == before
 
 
+SITE = '{name = "a]", key_file = "tunnel.key", device = "a", addresses = ["10.99.0.2/30"]}'
+TUNNEL = 'tunnel = {listen = ["192.0.2.1:500"], listen_tcp = ["0.0.0.0:443"]}\n'
+
+
+@pytest.mark.parametrize(
+    "sites", ["[%s]", "[ %s, ] # [the sites]", "[\n  %s  # [first]\n]", "[\n%s,\n# ]\n]"]
+)
+def test_sites_in_inline_tables_get_another(file, sites):
+    file.write_text(f"site = {sites % SITE}\n{TUNNEL}")
+    assert add("shop", "--nat") == add("depot") == 0
+    assert [(site.name, site.nat) for site in load(file).sites] == [
+        ("a]", False),
+        ("shop", True),
+        ("depot", False),
+    ]
+
+
+def test_a_lone_inline_site_is_left_alone_and_not_called_invalid(file, capsys):
+    file.write_text(f"site = {SITE}\n{TUNNEL}")
+    before = contents(file.parent)
+    assert add("shop") == 1
+    assert "headed [[site]]" in capsys.readouterr().err
+    assert contents(file.parent) == before
+
+
+def test_a_hub_that_takes_tcp_gives_each_path_the_fallback(file):
+    file.write_text(f"site = [{SITE}]\n{TUNNEL}")
+    assert add("shop", "--hub", "hub.example.net") == 0
+    assert {str(path.remote_tcp) for path in load(file.with_name("shop.toml")).paths} == {
+        "hub.example.net:443"
+    }
+
+
 def test_a_new_hub_is_made_and_then_found_among_the_units(file, capsys):
     file.unlink()
     assert add("shop") == 1

@@ -44,6 +44,14 @@ def test_the_hub_listens_where_the_site_dials(tmp_path, hub, remote, listen):
     assert list(map(str, load(tmp_path / "hub.toml").listen)) == [listen]
 
 
+def test_forwarding_lasts_and_the_hub_is_ready_before_the_site_starts(tmp_path, capsys):
+    assert init(tmp_path, "--hub 192.0.2.1 --site-network 192.168.50.0/24 --all-traffic --nat") == 0
+    steps = capsys.readouterr().out
+    assert steps.index("/etc/sysctl.d/") < steps.index("smated@hub") < steps.index("smated@site")
+    assert load(tmp_path / "hub.toml").nat and "NAT" not in steps
+    assert "protect = 1: " in steps and "--protect auto" in steps
+
+
 def test_without_a_hub_the_first_step_is_to_name_one(tmp_path, capsys):
     assert init(tmp_path) == 0
     assert "1. In site.toml, replace hub.invalid" in capsys.readouterr().out
@@ -106,6 +114,41 @@ def test_it_leaves_out_other_vpns_and_says_so(smated):
         output = smated("init", "--hub", HUB_ADDRESS, host=network.site, cwd=network.directory).stdout
         assert {path.interface for path in load(network.directory / "site.toml").paths} == {"dsl", "lte"}
     assert "Left out mesh" in output and "table 52" in output and "Left out tun0" in output
+
+
+@pytest.mark.root
+@pytest.mark.parametrize(
+    ("words", "warning"),
+    [
+        ("", None),
+        ("--all-traffic --site-network 192.168.0.0/16", None),
+        ("--site-network 192.168.50.0/24 --hub-network 192.168.0.0/16", None),
+        ("--all-traffic", "add --site-network 192.168.50.0/24"),
+        ("--hub-network 192.168.60.0/24", "add --site-network 192.168.50.0/24"),
+        ("--uplink dsl --uplink tle", 'check --uplink: did you mean "lte"'),
+        ("--uplink dsl,lte", "write --uplink dsl --uplink lte"),
+        ("--uplink dsl --uplink lan0", "lan0 has no default route"),
+        ("--site-network 192.168.50.0/24 --hub-network 192.168.50.0/24", "192.168.50.0/24 is at both ends"),
+        ("--subnet 192.168.50.8/30", "has 192.168.50.0/24 on lan0; choose another with --subnet"),
+        ("--site-network 10.99.0.0/24", "takes addresses from 10.99.0.0/24"),
+        ("--site-network 192.168.5.0/24", "this host has no network 192.168.5.0/24"),
+        ("--hub 192.168.50.1", "run this at the site"),
+        ("--protect 2", "needs 3 paths"),
+    ],
+)  # fmt: skip
+def test_it_warns_of_what_is_doubtful_and_still_writes(router, tmp_path, capsys, words, warning):
+    assert router.call(main, ["init", "--directory", str(tmp_path), *words.split()]) == 0
+    said = capsys.readouterr().err
+    assert (warning in said and f"rm {tmp_path}/site.toml" in said) if warning else said == ""
+
+
+def test_a_missing_key_is_to_be_copied(tmp_path, capsys):
+    init(tmp_path)
+    (tmp_path / "tunnel.key").unlink()
+    capsys.readouterr()
+    assert main(["check", str(tmp_path / "hub.toml")]) == 2
+    said = capsys.readouterr().err
+    assert "copy the other end's key file" in said and "smated init" not in said
 
 
 def test_a_spare_hub_gets_its_own_device_key_and_subnet_and_the_same_routes(tmp_path, capsys):

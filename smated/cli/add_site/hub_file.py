@@ -14,7 +14,8 @@ from smated.config import ConfigError, load
 from smated.config.edit import Draft
 from smated.config.faults import Invalid
 from smated.config.model import Config
-from smated.config.text import parse_toml, read_text
+from smated.config.render import Entries
+from smated.config.text import decode, parse_toml, read_text
 from smated.errors import UserError
 
 HERE = Path("hub.toml")  # as `smated init` names it
@@ -55,12 +56,28 @@ def locked(file: Path) -> Iterator[None]:
         os.close(directory)
 
 
+def append(draft: Draft, entries: Entries, file: Path) -> Draft:
+    """With one more site."""
+    longer = draft.with_inline_site(entries) or draft.with_site(entries)
+    try:
+        parse_toml(decode(bytes(longer)))
+    except Invalid:
+        raise UserError(
+            f"{file} has its site in a form to which no other can be added, so nothing was written; "
+            "write that as a table headed [[site]], and try again"
+        ) from None
+    return longer
+
+
 def convert(draft: Draft, lone: Config, name: str) -> Draft:
     """A file of one tunnel, with that tunnel as its first site, and proved to mean the same."""
     converted = draft.with_tunnel_as_site(name, lone.device)
     with suppress(ConfigError):
         site = load(lone.file, bytes(converted)).sites[0]
-        if replace(site, name="", socket=lone.socket, warnings=lone.warnings) == lone:
+        if (
+            replace(site, name="", socket=lone.socket, state_dir=lone.state_dir, warnings=lone.warnings)
+            == lone
+        ):
             return converted
     raise UserError(
         f"cannot rearrange {lone.file} safely, so nothing was written; move its device, addresses, "

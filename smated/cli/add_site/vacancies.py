@@ -7,13 +7,13 @@ from ipaddress import IPv4Network
 from itertools import count
 from pathlib import Path
 
+from smated.cli.doubts import SHORTEST_PREFIX
 from smated.config.model import Config
 from smated.core.settings import Network
 from smated.errors import UserError
 
 POOLS = (IPv4Network("10.99.0.0/16"), IPv4Network("172.29.0.0/16"))  # the second, if the first is a LAN's
 ROUTES = Path("/proc/net/route")
-SHORTEST_PREFIX = 8  # a shorter route is a default one, or half of one
 
 
 def free_device(sites: Iterable[Config]) -> str:
