@@ -5,7 +5,7 @@ use pyo3::prelude::*;
 use ring::aead::{Aad, LessSafeKey, Nonce, UnboundKey, AES_256_GCM};
 
 use crate::batch::{detach, total, Batch, Items, Packer};
-use crate::wire::{HEADER_BYTES, PREFIX_BYTES, SEAL_BYTES};
+use crate::wire::{HEADER_BYTES, MAX_DATAGRAM_BYTES, PREFIX_BYTES, SEAL_BYTES};
 
 #[pyclass(frozen, module = "smated_native")]
 pub struct Cipher(LessSafeKey);
@@ -37,25 +37,28 @@ impl Cipher {
     }
 
     fn open<'py>(&self, py: Python<'py>, shards: Items<'py>) -> PyResult<(Bound<'py, Batch>, Batch, usize)> {
-        let (mut authentic, mut too_short) = (Vec::with_capacity(shards.len()), 0);
+        let (mut authentic, mut misfits) = (Vec::with_capacity(shards.len()), 0);
         let mut bodies = Packer::with_capacity(total(&shards));
         for shard in shards.iter() {
             if self.open_into(shard, &mut bodies.data) {
                 bodies.end_item();
                 authentic.push(shard);
             } else {
-                too_short += usize::from(shard.len() < SEAL_BYTES);
+                misfits += usize::from(!(SEAL_BYTES..=MAX_DATAGRAM_BYTES).contains(&shard.len()));
             }
         }
         let all = authentic.len() == shards.len();
         let authentic = if all { shards.part(py, &shards) } else { Bound::new(py, Batch(detach(authentic))) };
-        Ok((authentic?, bodies.finish(), too_short))
+        Ok((authentic?, bodies.finish(), misfits))
     }
 }
 
 impl Cipher {
-    /// Appends the shard's body, if it is authentic.
+    /// Appends the shard's body, if it is authentic and no longer than a shard may be.
     pub fn open_into(&self, shard: &[u8], bodies: &mut Vec<u8>) -> bool {
+        if shard.len() > MAX_DATAGRAM_BYTES {
+            return false;
+        }
         let Some((header, sealed)) = shard.split_first_chunk() else { return false };
         let (start, nonce) = (bodies.len(), Nonce::assume_unique_for_key(*header));
         bodies.extend_from_slice(sealed);

@@ -22,6 +22,17 @@ pub const OFFLOAD_BYTES: usize = 10;
 const IPV4_BYTES: usize = 20;
 const IPV6_BYTES: usize = 40;
 
+// The offload header, which is described in `smated/core/wire/packet.py`.
+const NEEDS_CHECKSUM: u8 = 1;
+const CHECKSUM_VALID: u8 = 2;
+const SEGMENTS_TCP4: u8 = 1;
+const SEGMENTS_TCP6: u8 = 4;
+const SEGMENTS_ECN: u8 = 0x80;
+const SEGMENT_BYTES: std::ops::Range<usize> = 8..0xFFFF - 40;
+const TCP: u8 = 6;
+const TCP_CHECKSUM_AT: usize = 16;
+const MAY_PRECEDE_TCP6: [u8; 4] = [TCP, 0, 43, 60];
+
 /// A shard's path and counter.
 pub type Name = [u8; NAME_BYTES];
 
@@ -85,12 +96,30 @@ impl PieceHeader {
     }
 }
 
-/// Whether the frame holds all of an IP packet.
+/// Whether the frame holds all of an IP packet, behind an offload header that a TUN device could give.
 pub fn is_whole(frame: &[u8]) -> bool {
-    let packet = frame.get(OFFLOAD_BYTES..).unwrap_or_default();
-    match packet.first().map(|first| first >> 4) {
-        Some(4) => (IPV4_BYTES..=packet.len()).contains(&length_at(packet, 2)),
-        Some(6) => length_at(packet, 4) + IPV6_BYTES <= packet.len(),
-        _ => false,
+    let Some((offload, packet)) = frame.split_first_chunk() else { return false };
+    let (header, length) = match packet.first().map(|first| (first >> 4, first & 0x0F)) {
+        Some((4, words)) => (4 * usize::from(words), length_at(packet, 2)),
+        Some((6, _)) => (IPV6_BYTES, length_at(packet, 4) + IPV6_BYTES),
+        _ => return false,
+    };
+    (IPV4_BYTES..=length).contains(&header)
+        && packet.get(..length).is_some_and(|packet| is_sound_offload(offload, packet, header))
+}
+
+/// A kernel writes a checksum where it is told to: even over an address that has passed its check.
+fn is_sound_offload(offload: &[u8; OFFLOAD_BYTES], packet: &[u8], header: usize) -> bool {
+    let [segment_bytes, start, offset] = [4, 6, 8].map(|at| u16::from_le_bytes(field(offload, at)).into());
+    let (flags, segments) = (offload[0], offload[1]);
+    let is_partial = flags == NEEDS_CHECKSUM;
+    if flags > CHECKSUM_VALID || (is_partial && (start < header || start + offset + 2 > packet.len())) {
+        return false;
     }
+    let is_tcp = match packet[0] >> 4 {
+        4 => segments & !SEGMENTS_ECN == SEGMENTS_TCP4 && packet[9] == TCP,
+        _ => segments & !SEGMENTS_ECN == SEGMENTS_TCP6 && MAY_PRECEDE_TCP6.contains(&packet[6]),
+    };
+    segments == 0
+        || (is_tcp && SEGMENT_BYTES.contains(&segment_bytes) && (!is_partial || offset == TCP_CHECKSUM_AT))
 }

@@ -5,7 +5,7 @@ from enum import StrEnum
 
 class Drop(StrEnum):
     # Datagrams from anyone
-    MALFORMED_DATAGRAM = "malformed_datagram"  # too short, or of no known kind
+    MALFORMED_DATAGRAM = "malformed_datagram"  # too short, too long, or of no known kind
     UNKNOWN_VERSION = "unknown_version"
     UNKNOWN_SESSION = "unknown_session"
     AUTHENTICATION = "authentication"

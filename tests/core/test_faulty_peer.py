@@ -40,6 +40,7 @@ def parity(lengths, combined):
         (Kind.BARE, piece(frame(bytes(100), 1, 2)[:-1]), "malformed_frame"),
         (Kind.BARE, piece(b"short", length=500), "malformed_frame"),
         (Kind.COVERED, piece(b"past the end", offset=65530), "malformed_frame"),
+        (Kind.BARE, piece(b"\x01\0\0\0\0\0\x0c\0\0\0" + frame(bytes(100), 1, 2)[10:]), "malformed_frame"),
         (Kind.PARITY, b"", "malformed_parity"),
         (Kind.PARITY, b"\xf0" + bytes(80), "malformed_parity"),
         (Kind.PARITY, b"\x03" + bytes(21), "malformed_parity"),

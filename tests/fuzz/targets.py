@@ -126,9 +126,10 @@ def shards(data):
     cipher, window, parts = engines().Cipher(KEY), engines().Window(), data.split(SEPARATOR)
     for _, run in engines().runs(parts):
         cipher.open(run)
-    sealed = [cipher.seal(Kind.BARE, 0, 0, int.from_bytes(part[:4]), 0, [part])[0] for part in parts[:16]]
+    parts = [part[:1400] for part in parts[:16]]
+    sealed = [cipher.seal(Kind.BARE, 0, 0, int.from_bytes(part[:4]), 0, [part])[0] for part in parts]
     admitted = batch(sealed)
-    window.note_rebuilt(sealed, parts[:16], 0)
+    window.note_rebuilt(sealed, parts, 0)
     window.admit(admitted, batch(cipher.open(sealed)[1]))
     window.take_repaired(1)
     assert len(set(admitted.agreed())) == len(admitted.agreed())

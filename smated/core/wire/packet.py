@@ -15,6 +15,16 @@ _MAX_EXTENSIONS = 8
 _PORTS = Struct("!HH")
 _CONGESTION_EXPERIENCED = 3
 
+# The offload header, as in <linux/virtio_net.h>: flags, segmentation, a hint of the headers' length,
+# the size of a segment, where the checksum starts, and how far past that it is written.
+_OFFLOAD = Struct("<BB2xHHH")
+_NO_OFFLOAD = bytes(OFFLOAD_BYTES)
+_NEEDS_CHECKSUM, _CHECKSUM_VALID = 1, 2
+_SEGMENTS_TCP4, _SEGMENTS_TCP6, _SEGMENTS_ECN = 1, 4, 0x80
+_SEGMENT_BYTES = range(8, 0xFFFF - 40)  # from Linux's TCP_MIN_GSO_SIZE, to what fits a packet
+_TCP_CHECKSUM_AT = 16
+_MAY_PRECEDE_TCP6 = frozenset({TCP, 0, 43, 60})  # the extension headers that Linux segments behind
+
 
 class Flow(NamedTuple):
     source: bytes
@@ -76,14 +86,35 @@ def _ports(frame: bytes, at: int, protocol: int) -> tuple[int, ...]:
 
 
 def is_whole(frame: bytes) -> bool:
-    """Whether the frame holds all of an IP packet. The kernel checks the rest."""
+    """Whether the frame holds all of an IP packet, behind an offload header that a TUN device could give."""
     size = len(frame) - _IP
     if size < _IPV4_BYTES:
         return False
     version = frame[_IP] >> 4
     if version == 4:
-        return _IPV4_BYTES <= frame[_IP + 2] << 8 | frame[_IP + 3] <= size
-    return version == 6 and (frame[_IP + 4] << 8 | frame[_IP + 5]) + _IPV6_BYTES <= size
+        header, length = (frame[_IP] & 0x0F) * 4, frame[_IP + 2] << 8 | frame[_IP + 3]
+    elif version == 6:
+        header, length = _IPV6_BYTES, (frame[_IP + 4] << 8 | frame[_IP + 5]) + _IPV6_BYTES
+    else:
+        return False
+    if not _IPV4_BYTES <= header <= length <= size:
+        return False
+    return frame.startswith(_NO_OFFLOAD) or _is_sound_offload(frame, header, length)
+
+
+def _is_sound_offload(frame: bytes, header: int, length: int) -> bool:
+    """A kernel writes a checksum where it is told to: even over an address that has passed its check."""
+    flags, segments, segment_bytes, start, offset = _OFFLOAD.unpack_from(frame)
+    is_partial = flags == _NEEDS_CHECKSUM
+    if flags > _CHECKSUM_VALID or (is_partial and not header <= start <= length - offset - 2):
+        return False
+    if not segments:
+        return True
+    if frame[_IP] >> 4 == 4:
+        is_tcp = segments & ~_SEGMENTS_ECN == _SEGMENTS_TCP4 and frame[_IP + 9] == TCP
+    else:
+        is_tcp = segments & ~_SEGMENTS_ECN == _SEGMENTS_TCP6 and frame[_IP + 6] in _MAY_PRECEDE_TCP6
+    return is_tcp and segment_bytes in _SEGMENT_BYTES and (not is_partial or offset == _TCP_CHECKSUM_AT)
 
 
 def mark_congestion(frame: bytes) -> bytes | None:

@@ -6,7 +6,7 @@ from cryptography.exceptions import InvalidTag
 from cryptography.hazmat.primitives.ciphers.aead import AESGCM
 
 from smated.core.engine.python.batch import Batch
-from smated.core.wire.header import HEADER, HEADER_BYTES, MASK, SEAL_BYTES
+from smated.core.wire.header import HEADER, HEADER_BYTES, MASK, MAX_DATAGRAM_BYTES, SEAL_BYTES
 
 
 class Cipher:
@@ -27,16 +27,18 @@ class Cipher:
         return shards
 
     def open(self, shards: Batch) -> tuple[Batch, Batch, int]:
-        """The authentic shards, their bodies, and how many of the others were too short to be shards."""
+        """The authentic shards, their bodies, and how many of the others were too short or too long."""
         decrypt = self._aead.decrypt
+        authentic: Batch = []
         bodies: Batch = []
-        forged: set[int] = set()
+        misfits = 0
         for shard in shards:
+            if not SEAL_BYTES <= len(shard) <= MAX_DATAGRAM_BYTES:
+                misfits += 1
+                continue
             try:
                 bodies.append(decrypt(shard[:HEADER_BYTES], shard[HEADER_BYTES:], None))
-            except (InvalidTag, ValueError):  # the latter for a header cut short
-                forged.add(len(bodies) + len(forged))
-        if not forged:
-            return shards, bodies, 0
-        authentic = [shard for index, shard in enumerate(shards) if index not in forged]
-        return authentic, bodies, sum(len(shards[index]) < SEAL_BYTES for index in forged)
+            except InvalidTag:
+                continue
+            authentic.append(shard)
+        return authentic, bodies, misfits

@@ -16,10 +16,10 @@ class Receiver:
 
     def open(self, run: Batch, session: Session, path: Path, route: Route) -> tuple[Batch, Batch]:
         """The authentic shards and their bodies. Any other is an erasure, held against its path."""
-        shards, bodies, too_short = session.openers[path.id].open(run)
+        shards, bodies, misfits = session.openers[path.id].open(run)
         if failed := len(run) - len(shards):
-            self._drops[Drop.MALFORMED_DATAGRAM] += too_short
-            self._drops[Drop.AUTHENTICATION] += failed - too_short
+            self._drops[Drop.MALFORMED_DATAGRAM] += misfits
+            self._drops[Drop.AUTHENTICATION] += failed - misfits
             path.tally.authentication_failures += failed * (route == path.route)
         return shards, bodies
 
