@@ -2,6 +2,7 @@
 
 import asyncio
 import fcntl
+import functools
 import hashlib
 import importlib
 import os
@@ -10,12 +11,13 @@ import shutil
 import subprocess
 import sys
 from pathlib import Path
+from unittest import mock
 
 import pytest
 
 from smated.linux.packets.loop import Loop
 
-RELEASE = "7062c4c"
+RELEASES = FIRST_RELEASE, LAST_RELEASE = "7062c4c", "aaf3e5b"
 LOOP_PATIENCE = 120
 DEBIAN_SUITE = "bookworm"
 DEBIAN_PACKAGES = "ca-certificates,dbus,iperf3,iproute2,iputils-ping,nftables,python3,python3-venv,systemd"
@@ -74,26 +76,54 @@ def require_programs(*names):
 
 
 @pytest.fixture(scope="session")
-def released_tree(tmp_path_factory):
-    """The files of the released commit, from this repository's history."""
+def tree_of(tmp_path_factory):
+    """Gives the files of a released commit, from this repository's history."""
     require_programs("git", "tar")
-    archive = subprocess.run(
-        ["git", "archive", RELEASE], cwd=Path(__file__).parent.parent, capture_output=True
-    )
-    require(archive.returncode == 0, f"needs a clone that has the released commit, {RELEASE}")
-    tree = tmp_path_factory.mktemp("released")
-    subprocess.run(["tar", "-x", "-C", tree], input=archive.stdout, check=True)
-    return tree
+
+    @functools.cache
+    def unpack(commit):
+        command = ["git", "archive", commit]
+        archive = subprocess.run(command, cwd=Path(__file__).parent.parent, capture_output=True)
+        require(archive.returncode == 0, f"needs a clone that has the released commit, {commit}")
+        tree = tmp_path_factory.mktemp(commit)
+        subprocess.run(["tar", "-x", "-C", tree], input=archive.stdout, check=True)
+        return tree
+
+    return unpack
 
 
 @pytest.fixture(scope="session")
-def released_core(released_tree, tmp_path_factory):
-    """The released `Tunnel` class, in a package renamed so that it can run beside the current one."""
-    folder = tmp_path_factory.mktemp("renamed")
-    for file in shutil.copytree(released_tree / "smated", folder / "smated_released").rglob("*.py"):
-        file.write_text(re.sub(r"\bfrom smated\b", "from smated_released", file.read_text()))
-    sys.path.append(str(folder))
-    return importlib.import_module("smated_released.core.tunnel").Tunnel
+def core_of(tree_of, tmp_path_factory):
+    """Gives a released `Tunnel` class, in a package renamed so that it can run beside the current one."""
+
+    @functools.cache
+    def load(commit):
+        folder, package = tmp_path_factory.mktemp("renamed"), f"smated_{commit}"
+        for file in shutil.copytree(tree_of(commit) / "smated", folder / package).rglob("*.py"):
+            file.write_text(re.sub(r"\bfrom smated\b", f"from {package}", file.read_text()))
+        sys.path.append(str(folder))
+        with mock.patch.dict(os.environ, SMATED_ENGINE="python"):  # the compiled engine is today's
+            return importlib.import_module(f"{package}.core.tunnel").Tunnel
+
+    return load
+
+
+@pytest.fixture(scope="session", params=RELEASES)
+def release(request):
+    """Runs a test once for each released commit."""
+    return request.param
+
+
+@pytest.fixture(scope="session")
+def released_tree(tree_of):
+    """The first release's files."""
+    return tree_of(FIRST_RELEASE)
+
+
+@pytest.fixture(scope="session")
+def released_core(core_of):
+    """The first release's `Tunnel`, which announces no abilities."""
+    return core_of(FIRST_RELEASE)
 
 
 @pytest.fixture(scope="session")

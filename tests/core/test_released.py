@@ -1,4 +1,4 @@
-"""The released core works against the current one, at either end."""
+"""Each released core works against the current one, at either end."""
 
 import pytest
 
@@ -6,8 +6,8 @@ from tests.core.sim import Link, Pair, Stream, Transfer
 
 
 @pytest.fixture(params=["site", "hub"])
-def cores(request, released_core):
-    return {request.param: released_core}
+def cores(request, release, core_of):
+    return {request.param: core_of(release)}
 
 
 def test_cuts_and_rekeys_lose_nothing(cores):
