@@ -7,9 +7,14 @@ import tomllib
 import pytest
 
 from smated.cli.main import main
+from smated.lab.daemons import write_key
+from tests.conftest import FIRST_RELEASE, LAST_RELEASE
 
-COMMANDS = ["init", "keygen", "check", "run", "status", "doctor", "demo"]
-EXAMPLES = ["site", "hub", "all-traffic-site", "all-traffic-hub", "dsl-lte-starlink"]
+RELEASED_COMMANDS = {
+    FIRST_RELEASE: ["init", "keygen", "check", "run", "status", "doctor", "demo"],
+    LAST_RELEASE: ["init", "add-site", "keygen", "check", "run", "status", "doctor", "demo"],
+}
+only_last = pytest.mark.parametrize("release", [LAST_RELEASE], indirect=True)
 
 
 @pytest.fixture
@@ -47,29 +52,51 @@ def values(node, at=""):
 
 def assert_same_meaning(file, old, new):
     before, after = (values(tomllib.loads(run("check", file))) for run in (old, new))
-    assert "/tunnel/device" in before
+    assert {"/tunnel/device", "/site/0/device"} & before.keys()
     assert {name: after.get(name) for name in before} == before
 
 
-def test_the_released_commands_are_these(old):
-    assert re.findall(r"^    (\w+)  ", old("--help"), re.MULTILINE) == COMMANDS
+def test_no_command_or_flag_is_gone(release, old, new):
+    commands = re.findall(r"^    ([\w-]+)  ", old("--help"), re.MULTILINE)
+    assert commands == RELEASED_COMMANDS[release]
+    for words in (["--help"], *([name, "--help"] for name in commands)):
+        before = flags(old(*words))
+        assert ("-h", False) in before
+        assert before <= flags(new(*words)), words
 
 
-@pytest.mark.parametrize("command", [[], *([name] for name in COMMANDS)], ids=["smated", *COMMANDS])
-def test_no_flag_is_gone(command, old, new):
-    before = flags(old(*command, "--help"))
-    assert ("-h", False) in before
-    assert before <= flags(new(*command, "--help"))
+def test_the_released_examples_mean_the_same(release, tree_of, tmp_path, old, new):
+    examples = sorted((tree_of(release) / "config").glob("*.toml"))
+    assert len(examples) >= 5
+    (tmp_path / "tunnel.key").touch(0o600)
+    (tmp_path / "tunnel.key").write_text(old("keygen"))
+    for name in ("shop", "depot"):
+        write_key(tmp_path / f"{name}.key")
+    for example in examples:
+        file = tmp_path / example.name
+        file.write_text(re.sub(r'key_file = ".*?([^/"]+)"', r'key_file = "\1"', example.read_text()))
+        assert_same_meaning(file, old, new)
 
 
-@pytest.mark.parametrize("name", EXAMPLES)
-def test_the_released_examples_mean_the_same(name, released_tree, tmp_path, old, new):
-    text = (released_tree / "config" / f"{name}.toml").read_text()
-    file, key = tmp_path / f"{name}.toml", tmp_path / "tunnel.key"
-    file.write_text(re.sub(r'key_file = ".*?"', f'key_file = "{key}"', text))
-    key.touch(0o600)
-    key.write_text(old("keygen"))
-    assert_same_meaning(file, old, new)
+@only_last
+def test_files_from_the_released_add_site_mean_the_same_and_take_more_sites(tmp_path, old, new):
+    hub = tmp_path / "hub.toml"
+    old("init", "--hub", "192.0.2.1", "--uplink", "lo", "--directory", tmp_path)
+    old("add-site", "shop", "--file", hub, "--hub", "192.0.2.1", "--first-site", "office")
+    for file in (hub, tmp_path / "shop.toml"):
+        assert_same_meaning(file, old, new)
+    new("add-site", "depot", "--file", hub, "--hub", "192.0.2.1")
+    assert [site["name"] for site in tomllib.loads(new("check", hub))["site"]] == ["office", "shop", "depot"]
+
+
+@pytest.mark.parametrize(
+    "text", ["[tunnel", '[tunnel]\nlisten = ["0.0.0.0:7447"]\nkey_file = "absent.key"'], ids=["syntax", "key"]
+)
+def test_a_wrong_file_gives_the_same_exit_status(text, released, tmp_path):
+    file = tmp_path / "hub.toml"
+    file.write_text(text)
+    before = subprocess.run([*released, "check", file], capture_output=True).returncode
+    assert main(["check", str(file)]) == before != 0
 
 
 def test_files_from_the_released_init_mean_the_same(tmp_path, old, new):

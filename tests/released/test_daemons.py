@@ -1,4 +1,4 @@
-"""The released daemon at one end, and the current one at the other."""
+"""A released daemon at one end, and the current one at the other."""
 
 import json
 import shlex
@@ -7,9 +7,11 @@ import pytest
 
 from smated.lab import Daemons, Network, wait_until
 from smated.lab.daemons import SMATED
-from tests.daemon.support import cut, heal, nothing_lost, wait_for_path
+from smated.lab.many_sites import ManySites, inner
+from tests.conftest import LAST_RELEASE
+from tests.daemon.support import cut, heal, nothing_lost, wait_for_answer, wait_for_path
 
-pytestmark = [pytest.mark.root, pytest.mark.programs("nft")]
+pytestmark = [pytest.mark.root, pytest.mark.programs("nft", "ping")]
 
 
 def fields(node, at=""):
@@ -71,3 +73,27 @@ def test_either_end_may_be_upgraded_first_and_keeps_its_status_fields_and_metric
     old_hub, new_site = run_mixed(released, "hub", "site")
     assert {("smated_path_up", ("path", "dsl")), (".paths[].state", "str")} <= old_site & old_hub
     assert old_site - new_site == old_hub - new_hub == set()
+
+
+def shown_by_hub_of_many(hub_program, site_program):
+    """With one site that carries traffic, and one that is absent."""
+    with Network({"dsl": None}) as network:
+        sites = ManySites(network, [0, 1])
+        site = sites.site(0)
+        sites.hub.program, site.program = hub_program, site_program
+        site.start()
+        sites.start_hub()
+        wait_for_answer(network.site, inner(0, 2))
+        sites.hub.wait_for_path("dsl")
+        asked = shlex.join([*site_program, "status", str(sites.hub.file)])
+        assert "1 of 2 sites up" in network.hub.run(asked)
+        shown = fields(json.loads(network.hub.run(f"{asked} --json"))) | series(sites.hub)
+        assert sites.hub.stop() == site.stop() == 0
+        return shown
+
+
+@pytest.mark.parametrize("release", [LAST_RELEASE], indirect=True)
+def test_a_hub_of_many_sites_keeps_its_status_fields_and_metrics(released):
+    before, after = shown_by_hub_of_many(released, SMATED), shown_by_hub_of_many(SMATED, released)
+    assert {("smated_path_up", ("path", "dsl"), ("site", "site0")), ("[].in_service", "bool")} <= before
+    assert before - after == set()
