@@ -8,9 +8,16 @@ from typing import get_args
 from smated.config import network, values
 from smated.config.faults import Invalid, quote, suggest
 from smated.config.table import Table
-from smated.core.settings import DEFAULT_CLASS, MAX_PATHS, Balance, Policy, Protect, TrafficClass
+from smated.core.settings import (
+    DEFAULT_CLASS,
+    MAX_CRITERIA,
+    MAX_PATHS,
+    Balance,
+    Policy,
+    Protect,
+    TrafficClass,
+)
 
-MAX_CRITERIA = 256  # entries in each list of a class; every new flow is compared with all of them
 CRITERIA = ("dscp", "protocol", "ports", "networks")
 PORTLESS = {network.PROTOCOL_NAMES[name] for name in ("icmp", "icmpv6", "gre", "esp", "ah")}
 

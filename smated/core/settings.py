@@ -6,6 +6,7 @@ from typing import Literal
 
 MAX_PATHS = 16
 MAX_CLASSES = 64
+MAX_CRITERIA = 256  # entries in each list of a class
 MAX_PROTECT = 4
 MAX_NAME_LENGTH = 32
 KEY_BYTES = 32

@@ -1,13 +1,15 @@
 """Classification, priority, fairness and the queue's bounds."""
 
+import random
 import struct
-from ipaddress import ip_network
+from ipaddress import ip_address, ip_network
 
 import pytest
 
 from smated.core.drops import Drop
 from smated.core.ingress.queue.classes import MAX_BYTES, Queue
 from smated.core.ingress.queue.classify import Classifier
+from smated.core.ingress.queue.rules import Rules
 from smated.core.settings import Policy, TrafficClass
 from smated.core.wire import packet
 from tests.core.sim import Link, Pair, Stream, Transfer, call
@@ -67,6 +69,45 @@ def bins():
 )
 def test_the_first_class_that_matches_wins(bins, sample, name):
     assert [bin.queue.rule.name for bin in bins([sample, sample])] == [name, name]
+
+
+def matches(rule, flow):
+    addresses = ip_address(flow.source), ip_address(flow.destination)
+    return (
+        (not rule.dscp or flow.dscp in rule.dscp)
+        and (not rule.protocols or flow.protocol in rule.protocols)
+        and (not rule.ports or any(low <= port <= high for port in flow.ports for low, high in rule.ports))
+        and (not rule.networks or any(each in network for each in addresses for network in rule.networks))
+    )
+
+
+@pytest.mark.parametrize("seed", range(10))
+def test_the_rules_find_what_trying_each_class_in_turn_would(seed):
+    """Numbers are small, so that ranges overlap and touch, and IPv4's addresses equal IPv6's."""
+    chance, found = random.Random(seed), set()
+
+    def some(make):
+        return tuple(make() for _ in range(chance.choice([0, 1, 1, 2, 4])))
+
+    def number():
+        return chance.randrange(32)
+
+    def network():
+        size = chance.choice([4, 16])
+        return ip_network((number().to_bytes(size), 8 * size - chance.randrange(4)), strict=False)
+
+    classes = [
+        TrafficClass("", None, some(number), some(number), some(lambda: (number(), number())), some(network))
+        for _ in range(64)
+    ]
+    rules = Rules(classes)
+    for _ in range(300):
+        size, ports = chance.choice([4, 16]), chance.choice([(), (number(), number())])
+        flow = packet.Flow(number().to_bytes(size), number().to_bytes(size), number(), ports, number())
+        expected = next((at for at, rule in enumerate(classes) if matches(rule, flow)), None)
+        assert rules.first_match(flow) == expected
+        found.add(expected)
+    assert len(found) > 5
 
 
 def test_flows_spread_over_the_bins_and_a_portless_one_keeps_to_its_own(bins):

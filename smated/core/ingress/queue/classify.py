@@ -6,47 +6,17 @@ from collections.abc import Sequence
 from smated.core.engine import Batch, FlowTable
 from smated.core.ingress.queue.bins import Bin
 from smated.core.ingress.queue.classes import ClassQueue
-from smated.core.settings import DEFAULT_CLASS, Network, TrafficClass
+from smated.core.ingress.queue.rules import Rules
+from smated.core.settings import DEFAULT_CLASS
 from smated.core.wire import packet
 from smated.core.wire.header import BINS, MAX_FRAME_BYTES
 
 _MAX_FRAGMENTED = 1024
 
 
-class _Rule:
-    def __init__(self, rule: TrafficClass) -> None:
-        self._rule = rule
-        self._prefixes: dict[tuple[int, int], set[int]] = {}  # by address bytes and host bits
-        for network in rule.networks:
-            self._add(network)
-
-    def _add(self, network: Network) -> None:
-        host_bits = network.max_prefixlen - network.prefixlen
-        prefixes = self._prefixes.setdefault((network.max_prefixlen // 8, host_bits), set())
-        prefixes.add(int(network.network_address) >> host_bits)
-
-    def matches(self, flow: packet.Flow) -> bool:
-        rule = self._rule
-        return (
-            (not rule.dscp or flow.dscp in rule.dscp)
-            and (not rule.protocols or flow.protocol in rule.protocols)
-            and (
-                not rule.ports or any(low <= port <= high for port in flow.ports for low, high in rule.ports)
-            )
-            and (not rule.networks or self._holds(flow.source) or self._holds(flow.destination))
-        )
-
-    def _holds(self, address: bytes) -> bool:
-        number = int.from_bytes(address)
-        return any(
-            size == len(address) and number >> host_bits in prefixes
-            for (size, host_bits), prefixes in self._prefixes.items()
-        )
-
-
 class Classifier:
     def __init__(self, classes: Sequence[ClassQueue], secret: bytes) -> None:
-        self._rules = [(_Rule(queue.rule), queue) for queue in classes]
+        self._classes, self._rules = tuple(classes), Rules([queue.rule for queue in classes])
         self._default = next(queue for queue in classes if queue.rule.name == DEFAULT_CLASS)
         self._secret = secret  # so that nobody can aim at another flow's bin
         self._flows = FlowTable()
@@ -73,7 +43,8 @@ class Classifier:
         return self._fragmented[identity]
 
     def _bin(self, flow: packet.Flow) -> Bin:
-        queue = next((queue for rule, queue in self._rules if rule.matches(flow)), self._default)
+        position = self._rules.first_match(flow)
+        queue = self._default if position is None else self._classes[position]
         five_tuple = flow.source + flow.destination + repr((flow.protocol, flow.ports)).encode()
         digest = hashlib.blake2s(five_tuple, key=self._secret, digest_size=4).digest()
         is_tcp = flow.protocol == packet.TCP  # has half of the bins, so no call shares a download's backlog
