@@ -20,6 +20,7 @@ def observe_path(path: Path, classes: list[Scheduler]) -> PathSnapshot:
         metered=path.settings.metered,
         endpoint=str(path.route) if path.route else None,
         transport="tcp" if path.is_stream else "udp",
+        batching=path.offload.batches,
         round_trip=path.ledger.round_trip if path.ledger.latest else None,
         queue_delay=signals.queue,
         loss=signals.loss,

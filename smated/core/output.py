@@ -19,6 +19,10 @@ class Route(Protocol):
         """Whether it keeps order and resends, and so stalls where others lose."""
 
 
+class Singly(list[bytes]):
+    """Datagrams that must each leave in a send of its own, because their path loses batches."""
+
+
 # Sends a lone packet from the middle of a call, so that it need not wait for the core's bookkeeping.
 Outlet = Callable[[Route, list[bytes]], None]
 

@@ -40,6 +40,7 @@ class PathSnapshot:
     authentication_failures: int
     failures: int  # times that it went from up to down
     transport: Literal["udp", "tcp"] = "udp"
+    batching: bool = True  # unless it loses batches of datagrams, which this end therefore sends singly
 
 
 @dataclass(frozen=True, kw_only=True)

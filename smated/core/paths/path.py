@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 from smated.core.output import Route
 from smated.core.paths.health.liveness import Liveness
 from smated.core.paths.health.mtu import MtuSearch
+from smated.core.paths.health.offload import OffloadTest
 from smated.core.paths.rate.estimator import RateEstimator
 from smated.core.paths.rate.signals import SHARD_BYTES, Span
 from smated.core.paths.traffic.arrivals import Arrivals
@@ -53,7 +54,7 @@ class Path:
         self.is_stream = False
         self.tally = Tally()
         self.rate = RateEstimator()
-        self.mtu = MtuSearch()
+        self.mtu, self.offload = MtuSearch(), OffloadTest()
         self.judge = Judge()
         self.credit = 0.0  # bytes that the pace allows now; negative in debt
         self.pinned_bytes = 0  # ever sent for pinned bins and their parity, for MATE
@@ -71,13 +72,14 @@ class Path:
         self.liveness = Liveness()
         self.probe_counter = FIRST_NUMBER
         self.mtu.interrupt()
+        self.offload.interrupt()
         self.rate.interrupt()
 
     def renew(self, tally: Tally) -> None:
         """This id now stands for another link. Its counters go on, as its keys do."""
         self.tally = tally
         self.rate = RateEstimator()
-        self.mtu = MtuSearch()
+        self.mtu, self.offload = MtuSearch(), OffloadTest()
         self.judge = Judge()
         self.stalled_share = 0.0
 
@@ -85,7 +87,7 @@ class Path:
         if self.route and route != self.route:  # which may have another delay, and another rate
             self.rate.interrupt()
         if route.is_stream != self.is_stream:  # a stream takes any size
-            self.mtu = MtuSearch()
+            self.mtu, self.offload = MtuSearch(), OffloadTest()
         self.route, self.overhead, self.is_stream = route, route.overhead, route.is_stream
         self.rate.is_stream = route.is_stream
 
@@ -99,6 +101,10 @@ class Path:
     @property
     def is_answering(self) -> bool:
         return self.liveness.is_up and not self.liveness.silent
+
+    @property
+    def is_probing(self) -> bool:
+        return self.mtu.is_probing or self.offload.is_probing
 
     @property
     def confirmed_at(self) -> float:
@@ -172,9 +178,11 @@ class Path:
         delivery = self.ledger.settle(report, self.overhead, now)
         if delivery is None:
             return
-        if previous and (lost := Span(previous, delivery).lost) > 0:
+        lost = Span(previous, delivery).lost if previous else 0
+        if lost > 0:
             self.tally.shards_lost += lost
             self.mtu.suspect()
+        self.offload.note_report(self.ledger.acknowledged, lost, now)
         if not self.is_up:
             self.rate.interrupt()
         self.rate.delivered(delivery, now)

@@ -10,6 +10,7 @@ from time import monotonic
 
 from smated.config.model import Endpoint
 from smated.core.engine import Batch
+from smated.core.output import Singly
 from smated.linux.packets.crowding import Crowding
 from smated.linux.packets.engine import ControlMessage, Inbox, Origin, send_datagrams
 
@@ -47,8 +48,10 @@ class Route:
         """Never blocks or raises: what the kernel will not take now is lost, as on any link."""
         via = self.via
         peer, control = via.address_of(self)
-        segmenting = self.segmenting and via.can_segment
-        full, failed, self.segmenting = send_datagrams(via.socket, datagrams, peer, control, segmenting)
+        segmenting = self.segmenting and via.can_segment and not isinstance(datagrams, Singly)
+        full, failed, goes_on = send_datagrams(via.socket, datagrams, peer, control, segmenting)
+        if segmenting:
+            self.segmenting = goes_on
         if full:
             count_drop("socket_full", full)
         if failed:

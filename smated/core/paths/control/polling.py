@@ -77,7 +77,7 @@ class Poller:
             return interval, self._polled_at
         if self._has_paused(now):
             return URGENT_SECONDS, self._asked_at
-        if path.mtu.is_probing:  # only a later shard's arrival shows that the probe is lost
+        if path.is_probing:  # only a later shard's arrival shows that the probe is lost
             return _BUSY_SECONDS, self._asked_at
         interval = _DORMANT_SECONDS if path.is_dormant(now) else self._interval_for_traffic()
         return interval, max(self._asked_at, self._left_to_peer_until(interval))

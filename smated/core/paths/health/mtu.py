@@ -9,7 +9,6 @@ _MAX_PROBES = 3
 _MAX_CONFIRMATIONS = 5  # more, since random loss is what sets a confirmation off
 _CONFIRM_SECONDS = 1.0
 _RAISE_SECONDS = 60.0
-_OVERTAKEN_SECONDS = 0.02
 
 
 class MtuSearch:
@@ -21,25 +20,19 @@ class MtuSearch:
         self._suspect = False  # shards were lost since `mtu` was last confirmed
         self._size = 0  # of the probe being tried
         self._failures = 0
-        self._sent_at: float | None = None
+        self.is_probing = False
         self._settled_at = self._confirmed_at = -math.inf
-
-    @property
-    def is_probing(self) -> bool:
-        return self._sent_at is not None
 
     def suspect(self) -> None:
         self._suspect = True
 
     def next_probe(self, carrying: bool, now: float) -> int | None:
         """The size to send now, if any."""
-        if self.is_probing:
-            return None
         if self._failures == 0:
             self._size = self._choose(carrying, now)
         if not self._size:
             return None
-        self._sent_at = now
+        self.is_probing = True
         return self._size
 
     def _choose(self, carrying: bool, now: float) -> int:
@@ -60,13 +53,13 @@ class MtuSearch:
     def arrived(self, size: int, now: float) -> None:
         if size != self._size or not self.is_probing:
             return
-        self._works, self._failures, self._sent_at = max(self._works, size), 0, None
+        self._works, self._failures, self.is_probing = max(self._works, size), 0, False
         self.mtu, self.largest = max(self.mtu, size), max(self.largest, size)
         self._suspect, self._confirmed_at = False, now
 
     def refused(self) -> bool:
         """The probe is lost. True if that shows the MTU in use to be too large."""
-        self._sent_at = None
+        self.is_probing = False
         self._failures += 1
         confirming = self._size <= self._works
         if self._failures < (_MAX_CONFIRMATIONS if confirming else _MAX_PROBES):
@@ -82,9 +75,5 @@ class MtuSearch:
             return True
         return False
 
-    def is_overtaken(self, delivered_sent_at: float) -> bool:
-        """A probe counts as lost only once a later shard has arrived: an outage says nothing of size."""
-        return self._sent_at is not None and delivered_sent_at > self._sent_at + _OVERTAKEN_SECONDS
-
     def interrupt(self) -> None:
-        self._sent_at, self._failures = None, 0
+        self.is_probing, self._failures = False, 0

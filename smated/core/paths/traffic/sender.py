@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 
 from smated.core.engine import Batch, size_of
-from smated.core.output import Outlet, Route
+from smated.core.output import Outlet, Route, Singly
 from smated.core.paths.path import Path
 from smated.core.session.keyring import Keyring
 from smated.core.wire.header import TALLIED_AS, Kind, StampClock
@@ -20,30 +20,49 @@ class Sender:
         self, path: Path, kind: int, bodies: Sequence[bytes], now: float, outlet: Outlet | None = None
     ) -> Batch:
         """Returns the sealed shards."""
+        ledger, offload = path.ledger, path.offload
+        shards, size = self._send(path, kind, ledger.counter, bodies, offload.batches, now, outlet)
+        count = len(shards)
+        ledger.sent(count, size, kind != Kind.REPORT, now)
+        if count > 1 and not path.is_stream:
+            offload.note_batch(count, size - count * path.overhead, ledger.counter)
+        if kind > Kind.POLL:
+            path.carried_at = now
+            self.traffic_bytes += size
+        return shards
+
+    def send_probes(self, path: Path, bodies: Sequence[bytes], as_batch: bool, now: float) -> None:
+        self._send(path, Kind.PROBE, path.probe_counter, bodies, as_batch, now, None)
+        path.probe_counter += len(bodies)
+
+    def _send(
+        self,
+        path: Path,
+        kind: int,
+        first: int,
+        bodies: Sequence[bytes],
+        as_batch: bool,
+        now: float,
+        outlet: Outlet | None,
+    ) -> tuple[Batch, int]:
+        """Returns the sealed shards, and their bytes with headers."""
         session, route = self._keyring.current, path.route
         assert session and route, "only a path with keys and a route is offered shards"
-        first = path.probe_counter if kind == Kind.PROBE else path.ledger.counter
         shards = session.sealers[path.id].seal(
             kind, session.number, path.id, first, self._clock.stamp(now), bodies
         )
+        datagrams = shards if as_batch else Singly(shards)
         if outlet and not self._datagrams:
-            outlet(route, shards)
+            outlet(route, datagrams)
         else:
-            self._datagrams.append((route, shards))
+            self._datagrams.append((route, datagrams))
         count = len(shards)
         size = size_of(shards) + count * path.overhead
-        if kind == Kind.PROBE:
-            path.probe_counter += count
-        else:
-            path.ledger.sent(count, size, kind != Kind.REPORT, now)
-            if kind > Kind.POLL:
-                path.carried_at = now
-                self.traffic_bytes += size
         session.shards_sealed += count
         path.credit -= size
         path.tally.bytes_sent += size
         path.tally.shards_sent[TALLIED_AS[kind]] += count
-        return shards
+        return shards, size
 
     def send_handshake(self, route: Route, datagram: bytes) -> None:
         self._datagrams.append((route, [datagram]))
