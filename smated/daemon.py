@@ -67,7 +67,7 @@ class Daemon:
             self._site = Site(tunnels.lone, tunnels.pump, router.replan)
         await tunnels.start()
         end: End = self._site or cleanup.enter_context(contextlib.closing(Hub(config, tunnels.pump)))
-        monitor = Monitor(config, tunnels.snapshot)
+        monitor = self._monitor = Monitor(config, tunnels.snapshots)
         await monitor.start()
         cleanup.push_async_callback(monitor.close)
         tunnels.pump.turn()  # to learn of the paths, so that they are routed before anything is captured
@@ -136,6 +136,7 @@ class Daemon:
             if getattr(new, field) != getattr(old, field):
                 log.warning("%s has changed, which needs a restart; the old value stays in force", name)
         self._config = replace(new, **{field: getattr(old, field) for field in FIXED_AT_START})
+        self._monitor.config = self._config
         await self._tunnels.configure(self._config)
         _log_warnings(new)
         log.info("reloaded %s", new.file)

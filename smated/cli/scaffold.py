@@ -19,7 +19,11 @@ PLACEHOLDER = Endpoint("hub.invalid", DEFAULT_PORT)  # RFC 6761: this name never
 KEY_MODE, FILE_MODE = 0o600, 0o644
 
 SITE_COMMENT = "# The site: it dials the hub over each [[path]].\n\n"
-MONITOR_COMMENT = '\n[monitor]\n# metrics = "127.0.0.1:9747"  # the status page, and Prometheus\n'
+MONITOR_COMMENT = """
+[monitor]
+# metrics = "127.0.0.1:9747"  # the status page, and Prometheus
+hosts = []  # names that the page answers to, besides addresses, localhost and this host's name
+"""
 
 
 def add_option(

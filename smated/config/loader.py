@@ -18,6 +18,7 @@ from smated.core.settings import MAX_CLASSES, MAX_PATHS, Settings
 
 DEFAULT_DEVICE = "smate0"
 MAX_LISTENERS = 16
+MAX_HOSTS = 64
 MAX_SOCKET_PATH_BYTES = 107  # sun_path, less the terminator
 RUNTIME_DIRECTORY = Path("/run/smated")
 STATE_DIRECTORY = Path("/var/lib/smated")
@@ -55,6 +56,7 @@ def load(file: Path, content: bytes | None = None) -> Config:
         paths=read_paths(path_tables, config.device, [address.network for address in config.addresses]),
         policy=read_policy(tunnel, class_tables, names_of(path_tables)),
         metrics=metrics,
+        hosts=monitor.get_list("hosts", network.page_host, MAX_HOSTS) if "hosts" in monitor else None,
         socket=_read_socket(file, monitor, config.device),
         state_dir=_read_state_dir(file, monitor, config.device),
     )

@@ -47,6 +47,7 @@ class Config:
     policy: Policy | None = None  # None if the file states no protect, balance or class
     rekey_after: float = Settings.rekey_after
     metrics: Endpoint | None = None
+    hosts: tuple[str, ...] | None = None  # None if the page answers to any name
     socket: Path = Path()
     listen_tcp: tuple[Endpoint, ...] = ()
     when_down: WhenDown = "drop"

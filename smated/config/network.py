@@ -110,6 +110,15 @@ def listener(value: object) -> Endpoint:
     return Endpoint(str(address), port)
 
 
+def page_host(value: object) -> str:
+    name = text(value)
+    if address := literal(name.strip("[]")):
+        return str(address)
+    if re.search(r"[:/*]", name):
+        raise Invalid(f'{quote(value)} is not one name; write it like "router.lan", with no port or wildcard')
+    return _host_name(name).removesuffix(".")
+
+
 def _split_endpoint(value: object, examples: str) -> tuple[str, int]:
     match = _ENDPOINT.fullmatch(text(value)) if isinstance(value, str) else None
     if not match:

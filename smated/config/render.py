@@ -57,7 +57,12 @@ def effective(config: Config) -> str:
             "path": [_path(path) for path in config.paths],
             "class": [_class(each, default) for each in policy.classes] if policy else [],
             "site": [_site(site) for site in config.sites],
-            "monitor": {"metrics": config.metrics, "socket": config.socket, "state_dir": config.state_dir},
+            "monitor": {
+                "metrics": config.metrics,
+                "hosts": config.hosts,
+                "socket": config.socket,
+                "state_dir": config.state_dir,
+            },
         }
     )
 

@@ -24,7 +24,7 @@ KEYS = {
         *("name", "key_file", "device", "addresses", "routes", "sources"),
         *("mtu", "protect", "balance", "when_down", "route_metric", "when_stopped", "nat"),
     ),
-    "monitor": ("metrics", "socket", "state_dir"),
+    "monitor": ("metrics", "hosts", "socket", "state_dir"),
 }
 HEADERS = {
     "tunnel": "[tunnel]",

@@ -24,6 +24,8 @@ from smated.linux.routing.router import Router
 
 log = logging.getLogger(__name__)
 
+SNAPSHOT_SECONDS = 0.0005  # at a stretch. Writing them down takes some five times as long.
+
 
 @dataclass
 class _Running:
@@ -76,13 +78,18 @@ class Tunnels:
         finally:
             await _close([each.tun for each in self._running.values()])
 
-    def snapshot(self) -> Snapshot | HubSnapshot:
-        now = monotonic()
+    def snapshots(self) -> Iterator[Snapshot | HubSnapshot]:
+        """The lone tunnel's, or the sites' a few at a time, so that packets can pass in between."""
         if self.lone:
-            return self.lone.snapshot(now)
-        return HubSnapshot(
-            tuple(self._observe(site, now) for site in self._config.sites), self._sorter.strangers
-        )
+            yield self.lone.snapshot(monotonic())
+            return
+        sites, began = [], monotonic()
+        for site in self._config.sites:
+            sites.append(self._observe(site, monotonic()))
+            if monotonic() - began > SNAPSHOT_SECONDS:
+                yield HubSnapshot(tuple(sites), self._sorter.strangers)
+                sites, began = [], monotonic()
+        yield HubSnapshot(tuple(sites), self._sorter.strangers)
 
     def _sort(
         self, arrivals: Mapping[Route, Batch], crowded: bool, now: float

@@ -1,23 +1,21 @@
 """A snapshot as Prometheus metrics. Every label is a fixed word, or the name of a site, path or class."""
 
 import platform
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 from itertools import accumulate
 from operator import attrgetter as field
-from typing import Any, NamedTuple, get_args
-
-from prometheus_client import generate_latest
-from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, HistogramMetricFamily, Metric
-from prometheus_client.registry import Collector
+from typing import Any, get_args
 
 from smated import __version__
 from smated.core.paths.verdict import Verdict
 from smated.core.snapshot import RESEQUENCING_BUCKETS, ClassSnapshot, HubSnapshot, Snapshot, Strangers, Use
+from smated.monitor.exposition import Labels, Reading, heading, quoted, samples
 
-CONTENT_TYPE = "text/plain; version=0.0.4; charset=utf-8"
 PREFIX = "smated_"
 BITS_PER_BYTE = 8  # Prometheus counts in bytes
+_BUILD = quoted({"version": __version__, "python": platform.python_version()})
+_BOUNDS = (*map(str, RESEQUENCING_BUCKETS), "+Inf")
 
 
 @dataclass(frozen=True)
@@ -26,7 +24,7 @@ class Family:
 
     name: str
     help: str
-    read: Callable[[Any], float | Mapping[str, float] | None]  # None leaves the sample out
+    read: Callable[[Any], Reading]
     label: str = ""  # of the mapping's keys
 
 
@@ -35,7 +33,12 @@ def _in_bytes(name: str) -> Callable[[Any], float]:
 
 
 def _one_of(name: str, words: Iterable[str]) -> Callable[[Any], dict[str, float]]:
-    return lambda subject: {str(word): getattr(subject, name) == word for word in words}
+    zeros = dict.fromkeys(map(str, words), 0.0)
+    return lambda subject: zeros | {getattr(subject, name): 1.0}
+
+
+def _buckets(traffic: ClassSnapshot) -> dict[str, float]:
+    return dict(zip(_BOUNDS, accumulate(traffic.resequencing_counts), strict=True))
 
 
 BUILD_INFO = Family("build_info", "The running release.", lambda _: 1)
@@ -88,79 +91,73 @@ OF_CLASS = (
     Family("shards_repaired_total", "Missing shards rebuilt from parity.", field("shards_repaired")),
     Family("packets_lost_total", "Packets from the peer lost beyond repair.", field("packets_lost")),
 )
+RESEQUENCING = Family(
+    "resequencing_delay_seconds", "Time that received packets waited for earlier ones.", _buckets, "le"
+)
+FAMILIES = (BUILD_INFO, TUNNEL_INFO, *OF_TUNNEL, *OF_PATH, *OF_CLASS, RESEQUENCING)
 
 
-Labels = dict[str, str]
+class Scrape:
+    """One answer. The format wants each family's samples together, so they are kept apart until the end."""
+
+    def __init__(self, device: str) -> None:
+        self._device = device
+        self._strangers: Strangers | None = None
+        self._texts = {each.name: bytearray(_heading(each)) for each in FAMILIES}
+
+    def add(self, snapshot: Snapshot | HubSnapshot) -> None:
+        if isinstance(snapshot, Snapshot):
+            self._add_tunnel({}, self._device, snapshot)
+            return
+        self._strangers = snapshot.strangers
+        for site in snapshot.sites:
+            self._add_tunnel(quoted({"site": site.name}), site.device, site.tunnel)
+
+    def finish(self) -> bytes:
+        if self._strangers:
+            self._write(
+                [each for each in OF_TUNNEL if each.name in OF_STRANGERS], {"site": ""}, self._strangers
+            )
+        return b"".join(self._texts.values())
+
+    def _add_tunnel(self, labels: Labels, device: str, tunnel: Snapshot) -> None:
+        self._write([BUILD_INFO], labels | _BUILD, tunnel)
+        self._write([TUNNEL_INFO], labels | quoted({"device": device, "end": tunnel.end}), tunnel)
+        if labels and not any(tunnel.handshakes.values()):
+            self._add_undialled(labels, tunnel)
+            return
+        self._write(OF_TUNNEL, labels, tunnel)
+        for path in tunnel.paths:
+            self._write(OF_PATH, labels | quoted({"path": path.name}), path)
+        for traffic in tunnel.classes:
+            self._add_class(labels | quoted({"class": traffic.name}), traffic)
+
+    def _add_undialled(self, labels: Labels, tunnel: Snapshot) -> None:
+        """Without its zeros, which would make up most of a large hub's scrape."""
+        for family in OF_TUNNEL:
+            reading = family.read(tunnel)
+            if isinstance(reading, Mapping):
+                for word in filter(reading.get, reading):
+                    self._put(family, labels | {family.label: word}, reading[word])
+            elif reading or family.name == "tunnel_up":
+                self._put(family, labels, reading)
+
+    def _add_class(self, labels: Labels, traffic: ClassSnapshot) -> None:
+        self._write(OF_CLASS, labels, traffic)
+        self._put(RESEQUENCING, labels, RESEQUENCING.read(traffic), "_bucket")
+        self._put(RESEQUENCING, labels, sum(traffic.resequencing_counts), "_count")
+        self._put(RESEQUENCING, labels, traffic.resequencing_seconds, "_sum")
+
+    def _write(self, families: Iterable[Family], labels: Labels, subject: object) -> None:
+        for family in families:
+            self._put(family, labels, family.read(subject))
+
+    def _put(self, family: Family, labels: Labels, reading: Reading, suffix: str = "") -> None:
+        self._texts[family.name] += samples(
+            PREFIX + family.name + suffix, labels, reading, family.label
+        ).encode()
 
 
-def encode(snapshot: Snapshot | HubSnapshot, device: str) -> bytes:
-    if isinstance(snapshot, HubSnapshot):
-        tunnels = [_Tunnel({"site": site.name}, site.device, site.tunnel) for site in snapshot.sites]
-        return generate_latest(_Scrape(tunnels, snapshot.strangers))
-    return generate_latest(_Scrape([_Tunnel({}, device, snapshot)]))
-
-
-class _Tunnel(NamedTuple):
-    labels: Labels
-    device: str
-    snapshot: Snapshot
-
-    @property
-    def is_blank(self) -> bool:
-        """A site that has never dialled. Its zeros would make up most of a large hub's scrape."""
-        return bool(self.labels) and not any(self.snapshot.handshakes.values())
-
-
-@dataclass
-class _Scrape(Collector):
-    tunnels: list[_Tunnel]
-    strangers: Strangers | None = None
-
-    def collect(self) -> Iterator[Metric]:
-        build = {"version": __version__, "python": platform.python_version()}
-        yield _metric(BUILD_INFO, ((each.labels | build, each) for each in self.tunnels))
-        ends = (
-            (each.labels | {"device": each.device, "end": each.snapshot.end}, each) for each in self.tunnels
-        )
-        yield _metric(TUNNEL_INFO, ends)
-        yield from map(self._of_tunnels, OF_TUNNEL)
-        paths, classes = self._parts("path", field("paths")), self._parts("class", field("classes"))
-        yield from (_metric(family, paths) for family in OF_PATH)
-        yield from (_metric(family, classes) for family in OF_CLASS)
-        yield _resequencing(classes)
-
-    def _of_tunnels(self, family: Family) -> Metric:
-        metric = _metric(family, ((each.labels, each.snapshot) for each in self.tunnels if not each.is_blank))
-        blank = _metric(family, ((each.labels, each.snapshot) for each in self.tunnels if each.is_blank))
-        metric.samples += [each for each in blank.samples if each.value or family.name == "tunnel_up"]
-        if self.strangers and family.name in OF_STRANGERS:
-            metric.samples += _metric(family, [({"site": ""}, self.strangers)]).samples
-        return metric
-
-    def _parts(self, label: str, read: Callable[[Snapshot], Iterable[Any]]) -> list[tuple[Labels, Any]]:
-        shown = (each for each in self.tunnels if not each.is_blank)
-        return [(each.labels | {label: part.name}, part) for each in shown for part in read(each.snapshot)]
-
-
-def _metric(family: Family, subjects: Iterable[tuple[Labels, Any]]) -> Metric:
-    name = PREFIX + family.name
-    metric = (CounterMetricFamily if name.endswith("_total") else GaugeMetricFamily)(name, family.help)
-    for labels, subject in subjects:
-        reading = family.read(subject)
-        if isinstance(reading, Mapping):
-            for word, value in reading.items():
-                metric.add_sample(name, labels | {family.label: word}, value)
-        elif reading is not None:
-            metric.add_sample(name, labels, reading)
-    return metric
-
-
-def _resequencing(classes: list[tuple[Labels, ClassSnapshot]]) -> Metric:
-    text = "Time that received packets waited for earlier ones."
-    names = list(classes[0][0]) if classes else []
-    metric = HistogramMetricFamily(PREFIX + "resequencing_delay_seconds", text, labels=names)
-    bounds = [*map(str, RESEQUENCING_BUCKETS), "+Inf"]
-    for labels, traffic in classes:
-        buckets = list(zip(bounds, accumulate(traffic.resequencing_counts), strict=True))
-        metric.add_metric(list(labels.values()), buckets, traffic.resequencing_seconds)
-    return metric
+def _heading(family: Family) -> bytes:
+    kind = "histogram" if family is RESEQUENCING else "counter" if family.name.endswith("_total") else "gauge"
+    return heading(PREFIX + family.name, family.help, kind)

@@ -12,12 +12,26 @@ from smated.monitor.document import SiteStatus, Status
 _LEFT_OUT = ("document", "resequencing_counts", "resequencing_seconds")  # the last two are for Prometheus
 
 
-def encode(snapshot: Snapshot | HubSnapshot, device: str) -> bytes:
-    if isinstance(snapshot, HubSnapshot):
-        document: object = [_of_site(site, snapshot) for site in snapshot.sites]
-    else:
-        document = _of_tunnel(snapshot, device)
-    return json.dumps(document, default=_fields).encode() + b"\n"
+class StatusReport:
+    """An object for a lone tunnel, or a list with one for each site."""
+
+    def __init__(self, device: str) -> None:
+        self._device = device
+        self._lone = b""
+        self._sites: list[bytes] = []
+
+    def add(self, snapshot: Snapshot | HubSnapshot) -> None:
+        if isinstance(snapshot, HubSnapshot):
+            self._sites += (_encode(_of_site(site, snapshot)) for site in snapshot.sites)
+        else:
+            self._lone = _encode(_of_tunnel(snapshot, self._device))
+
+    def finish(self) -> bytes:
+        return self._lone + b"\n" if self._lone else b"[%b]\n" % b", ".join(self._sites)
+
+
+def _encode(status: Status) -> bytes:
+    return json.dumps(status, default=_fields).encode()
 
 
 def _of_site(site: SiteSnapshot, hub: HubSnapshot) -> SiteStatus:

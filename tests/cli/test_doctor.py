@@ -56,6 +56,8 @@ def start(daemon):
 def test_a_healthy_tunnel_and_then_one_blocked_link(network, doctor):
     with Daemons(network) as daemons:
         for daemon in (daemons.site, daemons.hub):
+            assert "hosts = []" in doctor(daemon)[1]["WARN page"]
+            daemon.config["monitor"]["hosts"] = []
             status, findings = doctor(daemon)
             # What the daemon measures of the paths depends on how busy this machine is.
             steady = [name for name in findings if name.split()[1] not in ("verdict", "protect")]

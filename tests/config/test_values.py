@@ -117,6 +117,8 @@ def test_spellings_of_a_remote(files, written, host):
         ("traffic", 'ports = "20-10"', '"10-20"'),
         ("traffic", 'ports = 53\nprotocol = "icmp"', "has no ports"),
         ("traffic", 'name = "Default"', "no class matches"),
+        ("monitor", 'hosts = ["router.lan:9747"]', "no port"),
+        ("monitor", 'hosts = ["a b"]', "spelling"),
         ("monitor", "metrics = 9747", "127.0.0.1:PORT"),
         ("monitor", f'socket = "/{"s" * 107}"', "107 bytes"),
     ],

@@ -11,12 +11,12 @@ from tests.daemon.support import wait_for_log, wait_for_tunnel
 pytestmark = pytest.mark.root
 
 
-def scrape(host, address):
+def scrape(host, address, request=b"GET /metrics HTTP/1.0\r\n\r\n"):
     with host.socket(socket.AF_INET6 if ":" in address else socket.AF_INET, socket.SOCK_STREAM) as client:
         client.settimeout(10)
         if client.connect_ex((address, METRICS[1])):
             return b""
-        client.sendall(b"GET /metrics HTTP/1.0\r\n\r\n")
+        client.sendall(request)
         return client.makefile("rb").read()
 
 
@@ -43,3 +43,17 @@ def test_the_tunnel_runs_while_the_metrics_port_is_taken(network):
         wait_for_tunnel(network)
         assert "change monitor.metrics" in daemons.hub.log()
     daemons.hub.wait_for_path("dsl")
+
+
+def test_a_reload_changes_the_names_that_the_page_answers_to(network):
+    def answer():
+        return scrape(network.hub, METRICS[0], b"GET / HTTP/1.1\r\nHost: router.lan\r\n\r\n")
+
+    hub = Daemons(network).hub
+    hub.config["monitor"]["hosts"] = []
+    hub.start()
+    wait_for_log(hub, " runs ")
+    assert answer().startswith(b"HTTP/1.1 403")
+    hub.config["monitor"]["hosts"] = ["Router.LAN."]
+    hub.reload()
+    wait_until(lambda: answer().startswith(b"HTTP/1.1 200"), "the page")

@@ -5,7 +5,7 @@ import json
 from smated.core.sites.site import before_dialling
 from smated.core.snapshot import ClassSnapshot, HubSnapshot, PathSnapshot, SiteSnapshot, Snapshot, Strangers
 from smated.monitor.document import read_status
-from smated.monitor.status import encode
+from smated.monitor.status import StatusReport
 
 PATH = PathSnapshot(
     name="dsl",
@@ -70,6 +70,17 @@ HUB = HubSnapshot(
 )
 
 
+def written(kind, *snapshots):
+    report = kind("smate0")
+    for snapshot in snapshots:
+        report.add(snapshot)
+    return report.finish()
+
+
+def document_of(*snapshots):
+    return json.loads(written(StatusReport, *snapshots))
+
+
 def status_of(snapshot):
     """As a command would read it."""
-    return read_status(json.loads(encode(snapshot, "smate0")))
+    return read_status(document_of(snapshot))

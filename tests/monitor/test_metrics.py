@@ -9,19 +9,19 @@ import yaml
 
 from smated.core.drops import Drop
 from smated.lab.daemons import Metrics
-from smated.monitor import metrics, status
-from tests.monitor.samples import HUB, PATH, SNAPSHOT
+from smated.monitor.metrics import Scrape
+from tests.monitor.samples import HUB, PATH, SNAPSHOT, document_of, written
 
 CHECKOUT = Path(__file__).parents[2]
 ALERTS = CHECKOUT / "config/prometheus/alerts.yml"
 DASHBOARD = CHECKOUT / "config/grafana/smated.json"
 REFERENCE = CHECKOUT / "docs/metrics.md"
-PAGE = metrics.encode(SNAPSHOT, "smate0").decode()
-HUB_PAGE = metrics.encode(HUB, "").decode()
+PAGE = written(Scrape, SNAPSHOT).decode()
+HUB_PAGE = written(Scrape, HUB).decode()
 
 
 def scrape(**path):
-    return Metrics(metrics.encode(replace(SNAPSHOT, paths=(replace(PATH, **path),)), "smate0").decode())
+    return Metrics(written(Scrape, replace(SNAPSHOT, paths=(replace(PATH, **path),))).decode())
 
 
 @pytest.mark.parametrize(
@@ -58,7 +58,7 @@ def test_what_is_not_yet_measured_has_no_sample():
 
 
 def test_a_name_cannot_break_out_of_its_label():
-    name = 'ü"} 7\\'
+    name = 'ü"} {0} <site>\n 7\\'
     assert scrape(name=name).sum("smated_path_up", path=name) == 1
 
 
@@ -77,6 +77,13 @@ def test_every_sample_of_a_hub_of_many_sites_names_its_site():
     assert of_shop == [(each.name, each.labels, each.value) for each in Metrics(PAGE).samples]
 
 
+def test_a_hub_written_a_few_sites_at_a_time_reads_the_same():
+    parts = [replace(HUB, sites=sites) for sites in (HUB.sites[:1], HUB.sites[1:], ())]
+    assert written(Scrape, *parts).decode() == HUB_PAGE
+    assert document_of(*parts) == document_of(HUB)
+    assert document_of(parts[-1]) == []
+
+
 def test_a_site_that_never_dialled_is_down_and_little_else():
     names = {each.name for each in Metrics(HUB_PAGE).samples if each.labels["site"] == "depot"}
     assert names == {"smated_build_info", "smated_tunnel_info", "smated_tunnel_up"}
@@ -89,7 +96,7 @@ def test_every_query_of_the_dashboard_can_be_narrowed_to_a_site():
 
 
 def test_every_metric_status_field_and_alert_is_documented():
-    document = json.loads(status.encode(HUB, ""))[0]
+    document = document_of(HUB)[0]
     fields = [*document, *document["paths"][0], *document["classes"][0]]
     names = [*re.findall(r"# TYPE (\w+)", PAGE), *fields, *re.findall(r"alert: (\w+)", ALERTS.read_text())]
     assert [name for name in names if f"`{name}`" not in REFERENCE.read_text()] == []

@@ -16,6 +16,13 @@ from smated.config import load
 from smated.config.model import Config
 from smated.linux.routing.netlink import Netlink
 
+ANY_HOST = Finding(
+    Verdict.WARN,
+    "page",
+    "answers to any name, so a foreign web page could read it through a visitor's browser (DNS rebinding)",
+    'Add hosts = [] to [monitor], or list the names that you open it by: hosts = ["router.lan"]',
+)
+
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("file", metavar="FILE", type=Path, help="the tunnel's configuration")
@@ -33,6 +40,8 @@ def run(arguments: argparse.Namespace) -> int:
 
 def _examine(config: Config) -> Iterator[Finding]:
     yield from (Finding(Verdict.WARN, "file", warning) for warning in config.warnings)
+    if config.metrics and config.hosts is None:
+        yield ANY_HOST
     with closing(Netlink()) as netlink:
         host = netlink.survey(routing.targets(sites.as_one(config)))
     status = yield from daemon.examine(config, host)

@@ -1,0 +1,76 @@
+"""Makes reports in small steps, so that the packet loop never waits long, however many sites there are.
+
+That loop takes the snapshots of a few sites, and the monitor's thread writes them down and then pauses: while
+it works, the packet loop must wait for the interpreter's lock after every system call. Only text is kept from
+step to step, since a heap of objects would start the garbage collector, which stops both threads.
+"""
+
+import asyncio
+from collections.abc import Awaitable, Callable, Coroutine, Iterator
+from time import monotonic, thread_time
+from typing import Protocol, TypeVar
+
+from smated.core.snapshot import HubSnapshot, Snapshot
+
+# After a report the next waits this many times its CPU time, which bounds what a flood of requests can cost.
+REST_FACTOR = 9
+LONGEST_REST_SECONDS = 4.0  # well within a scrape's usual timeout
+
+Result = TypeVar("Result")
+# A lone tunnel's snapshot, or a hub's sites a few at a time. Each is taken when it is asked for.
+Snapshots = Iterator[Snapshot | HubSnapshot]
+
+
+class Report(Protocol):
+    def add(self, snapshot: Snapshot | HubSnapshot) -> None: ...
+
+    def finish(self) -> bytes: ...
+
+
+class Reporter:
+    """Of one format. All who ask while it rests get the same next report."""
+
+    def __init__(
+        self,
+        begin: Callable[[], Report],
+        snapshots: Callable[[], Snapshots],
+        packet_loop: asyncio.AbstractEventLoop,
+    ) -> None:
+        self._begin, self._snapshots, self._packet_loop = begin, snapshots, packet_loop
+        self._turn = asyncio.Lock()
+        self._next: asyncio.Task[bytes] | None = None
+        self._rested_at = 0.0
+
+    async def report(self) -> bytes:
+        self._next = self._next or asyncio.create_task(self._wait_and_write())
+        return await asyncio.shield(self._next)
+
+    async def _wait_and_write(self) -> bytes:
+        async with self._turn:
+            await asyncio.sleep(self._rested_at - monotonic())
+            self._next = None  # whoever asks from now on wants newer facts
+            return await self._write()
+
+    async def _write(self) -> bytes:
+        report, snapshots, spent = self._begin(), self._snapshots(), 0.0
+        while True:
+            snapshot, taking = await run_on(self._packet_loop, _take(snapshots))
+            if snapshot is None:
+                self._rested_at = monotonic() + min(REST_FACTOR * spent, LONGEST_REST_SECONDS)
+                return report.finish()
+            began = thread_time()
+            report.add(snapshot)
+            writing = thread_time() - began
+            spent += taking + writing
+            await asyncio.sleep(writing)
+
+
+async def _take(snapshots: Snapshots) -> tuple[Snapshot | HubSnapshot | None, float]:
+    """The next one, and the CPU time that it took."""
+    began = thread_time()
+    return next(snapshots, None), thread_time() - began
+
+
+def run_on(loop: asyncio.AbstractEventLoop, work: Coroutine[None, None, Result]) -> Awaitable[Result]:
+    """Run the work on another thread's loop. What it raises comes back to the caller."""
+    return asyncio.wrap_future(asyncio.run_coroutine_threadsafe(work, loop))
