@@ -9,6 +9,7 @@ MAX_CLASSES = 64
 MAX_CRITERIA = 256  # entries in each list of a class
 MAX_PROTECT = 4
 MAX_NAME_LENGTH = 32
+MAX_TOLD_NETWORKS = 64  # entries in each list of an `Inner`
 KEY_BYTES = 32
 DEFAULT_CLASS = "default"  # takes the traffic that no class matches
 
@@ -63,11 +64,20 @@ class PathSettings:
 
 
 @dataclass(frozen=True)
+class Inner:
+    """An end's addresses inside the tunnel, and its widest routes into it. Told to the peer, for `doctor`."""
+
+    addresses: tuple[str, ...] = ()
+    routes: tuple[str, ...] = ()
+
+
+@dataclass(frozen=True)
 class Settings:
     keys: tuple[bytes, ...] = field(repr=False)  # a hub accepts any; a site tries each in turn
     paths: tuple[PathSettings, ...] = ()  # none at the hub, which learns them
     policy: Policy | None = None  # None: the default at a site, the site's at a hub
     rekey_after: float = 120.0
+    inner: Inner | None = None
 
     @property
     def is_site(self) -> bool:

@@ -19,6 +19,7 @@ from smated.core.paths.table import PathTable, SitePathTable
 from smated.core.paths.traffic.receiver import Receiver, count_received
 from smated.core.paths.traffic.sender import Sender
 from smated.core.paths.verdict import FIT
+from smated.core.plan.downloads import RateNews
 from smated.core.plan.model import protected_rate
 from smated.core.plan.news import VerdictNews
 from smated.core.plan.steering import UNSTEERED, policy_at_hub
@@ -68,6 +69,7 @@ class Tunnel:
         self.shortcut = Shortcut(self._egress.resequencer, self._keyring.data_openers)
         self._rerouting = Rerouting()
         self._news = VerdictNews(self._events, settings.is_site)
+        self._rate_news = RateNews()
         self._peer = Description()
         self._association = b""
         self._session_due = AT_ONCE
@@ -206,6 +208,9 @@ class Tunnel:
         self._ingress.review(self._paths.listed, has_keys, now)
         self._conversation.needs.lacks_paths = self._ingress.lacks_paths
         if self._news.tell(self._paths.listed, self._peer.ailing, now) and not self._is_site:
+            self._describe()
+        demands = (each.demand for each in self._ingress.classes)
+        if not self._is_site and self._rate_news.tell(self._paths.listed, demands, now):
             self._describe()
 
     def _wake(self) -> None:
@@ -354,7 +359,7 @@ class Tunnel:
         if session.association == self._association:
             return
         self._association = session.association
-        self._peer = replace(self._peer, abilities=frozenset(), ailing=frozenset())
+        self._peer = replace(self._peer, abilities=frozenset(), ailing=frozenset(), rates={})
         self._ingress.restart()
         self._egress.restart()
         for path in self._paths.by_id:
@@ -385,9 +390,10 @@ class Tunnel:
 
     def _describe(self) -> None:
         names = {each.queue.slot: each.queue.rule.name for each in self._ingress.classes}
-        description = Description(names, abilities=frozenset(Ability))
+        description = Description(names, abilities=frozenset(Ability), inner=self._settings.inner)
         if isinstance(self._paths, SitePathTable):
             description = replace(description, paths=self._paths.described(), policy=self._ingress.policy)
         else:
-            description = replace(description, ailing=self._news.curable)
+            rates, protect = self._rate_news.rates, self._ingress.policy.protect
+            description = replace(description, ailing=self._news.curable, rates=rates, protect=protect)
         self._conversation.publish(description)

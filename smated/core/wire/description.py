@@ -7,7 +7,7 @@ import json
 import zlib
 from dataclasses import dataclass, field
 from enum import StrEnum
-from ipaddress import ip_network
+from ipaddress import ip_interface, ip_network
 from typing import Any, get_args
 
 from smated.core.drops import Malformed
@@ -15,7 +15,9 @@ from smated.core.settings import (
     MAX_CLASSES,
     MAX_PATHS,
     MAX_PROTECT,
+    MAX_TOLD_NETWORKS,
     Balance,
+    Inner,
     PathSettings,
     Policy,
     Protect,
@@ -44,15 +46,22 @@ class Description:
     policy: Policy | None = None
     abilities: frozenset[Ability] = frozenset()
     ailing: frozenset[int] = frozenset()  # the hub's: paths that the site should try from a fresh port
+    rates: dict[str, float] = field(default_factory=dict)  # the hub's: bits a second, by the path's name
+    protect: Protect | None = None  # the hub's, with `rates`
+    inner: Inner | None = None
 
     def encode(self) -> bytes:
-        document = {
+        document: dict[str, object] = {
             "class_names": self.class_names,
             "paths": {path_id: _write_path(path) for path_id, path in self.paths.items()},
             "policy": self.policy and _write_policy(self.policy),
             "abilities": sorted(self.abilities),
             "ailing": sorted(self.ailing),
         }
+        if self.rates:
+            document["download"] = {"rates": self.rates, "protect": self.protect}
+        if self.inner:
+            document["inner"] = vars(self.inner)
         return zlib.compress(json.dumps(document, separators=(",", ":")).encode())
 
     @classmethod
@@ -70,9 +79,28 @@ class Description:
             policy = None if document["policy"] is None else _read_policy(document["policy"])
             abilities = frozenset(each for each in Ability if each in document.get("abilities", ()))
             ailing = frozenset(_whole(path_id, MAX_PATHS - 1) for path_id in document.get("ailing", ()))
-            return cls(names, paths, policy, abilities, ailing)
+            rates, protect = _read_download(document["download"]) if "download" in document else ({}, None)
+            inner = _read_inner(document["inner"]) if "inner" in document else None
+            return cls(names, paths, policy, abilities, ailing, rates, protect, inner)
         except (zlib.error, ValueError, LookupError, TypeError, AttributeError, RecursionError) as error:
             raise Malformed("a description that cannot be read") from error
+
+
+def _read_download(download: dict[str, Any]) -> tuple[dict[str, float], Protect]:
+    _whole(len(download["rates"]), MAX_PATHS)
+    return {_name(name): _amount(rate, 0) for name, rate in download["rates"].items()}, _protect(
+        download["protect"]
+    )
+
+
+def _read_inner(inner: dict[str, Any]) -> Inner:
+    addresses, routes = (
+        [str(each).partition("%")[0] for each in inner[key][:MAX_TOLD_NETWORKS]]
+        for key in ("addresses", "routes")
+    )
+    return Inner(
+        tuple(str(ip_interface(each)) for each in addresses), tuple(str(ip_network(each)) for each in routes)
+    )
 
 
 def _write_path(path: PathSettings) -> dict[str, Any]:
