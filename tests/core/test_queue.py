@@ -100,6 +100,7 @@ def test_the_rules_find_what_trying_each_class_in_turn_would(seed):
         TrafficClass("", None, some(number), some(number), some(lambda: (number(), number())), some(network))
         for _ in range(64)
     ]
+    classes.sort(key=lambda each: [*vars(each).values()].count(()))  # or a broad one would hide the rest
     rules = Rules(classes)
     for _ in range(300):
         size, ports = chance.choice([4, 16]), chance.choice([(), (number(), number())])
