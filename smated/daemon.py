@@ -3,6 +3,7 @@
 import asyncio
 import contextlib
 import gc
+import json
 import logging
 import signal
 from collections.abc import Coroutine
@@ -12,6 +13,7 @@ from typing import Any
 from smated import __version__
 from smated.config import load
 from smated.config.model import Config
+from smated.config.summary import summary
 from smated.core.engine import CHOICE
 from smated.core.output import Event, PathAdded, PathChanged, PathCollapsed, PathRemoved, RouteAnswered
 from smated.errors import UserError
@@ -68,6 +70,7 @@ class Daemon:
         await tunnels.start()
         end: End = self._site or cleanup.enter_context(contextlib.closing(Hub(config, tunnels.pump)))
         monitor = self._monitor = Monitor(config, tunnels.snapshots)
+        monitor.commands["config"] = lambda _: asyncio.to_thread(_in_force, self._config)
         await monitor.start()
         cleanup.push_async_callback(monitor.close)
         tunnels.pump.turn()  # to learn of the paths, so that they are routed before anything is captured
@@ -147,6 +150,12 @@ async def _feed_watchdog() -> None:
         while True:
             systemd.notify("WATCHDOG=1")
             await asyncio.sleep(watchdog / 4)  # which leaves most of the time for a slow reload
+
+
+def _in_force(config: Config) -> bytes:
+    """For `smated doctor`."""
+    answer = {"file": str(config.file), "settings": summary(config), "fixed": list(FIXED_AT_START.values())}
+    return json.dumps(answer).encode()
 
 
 def _describe(config: Config) -> str:

@@ -25,22 +25,31 @@ def ask_status(path: Path) -> Status:
 
 def ask_statuses(path: Path) -> list[Status]:
     """Of the daemon's one tunnel, or of each of its sites."""
+    answer = ask(path, "status")
+    try:
+        document = json.loads(answer)
+        return [read_status(each) for each in (document if isinstance(document, list) else [document])]
+    except (ValueError, TypeError):
+        raise _broken_off(path) from None
+
+
+def ask(path: Path, request: str) -> bytes:
+    """A daemon that does not know the request answers with nothing."""
     try:
         with socket.socket(socket.AF_UNIX) as connection:
             connection.settimeout(PATIENCE_SECONDS)
             connection.connect(str(path))
-            connection.sendall(b"status\n")
+            connection.sendall(f"{request}\n".encode())
             with connection.makefile("rb") as answer:
-                document = json.load(answer)
-        return [read_status(each) for each in (document if isinstance(document, list) else [document])]
+                return answer.read()
     except (FileNotFoundError, NotADirectoryError, ConnectionRefusedError):
         raise NotRunning(f"no daemon listens on {path}") from None
     except PermissionError:
         raise _forbidden(path) from None
     except (TimeoutError, BlockingIOError):
         raise UserError(f"the daemon on {path} does not answer; if it is frozen, restart it") from None
-    except (OSError, ValueError, TypeError):
-        raise UserError(f"no status came from {path}; if the daemon is just stopping, try again") from None
+    except OSError:
+        raise _broken_off(path) from None
 
 
 def find_sockets() -> list[Path]:
@@ -61,6 +70,10 @@ def start_command(file: Path) -> str:
     if file.absolute().parent == UNIT_DIRECTORY and file.suffix == ".toml":
         return f"systemctl start smated@{file.stem}"
     return f"smated run {file}"
+
+
+def _broken_off(path: Path) -> UserError:
+    return UserError(f"no status came from {path}; if the daemon is just stopping, try again")
 
 
 def _forbidden(path: Path) -> UserError:

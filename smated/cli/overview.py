@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from smated.cli.terminal import BOLD, GREEN, RED, YELLOW, columns, counted, milliseconds, paint, scaled
 from smated.config.faults import plain
 from smated.core.settings import DEFAULT_CLASS
-from smated.core.snapshot import ClassSnapshot, PathSnapshot
+from smated.core.snapshot import ClassSnapshot, Download, PathSnapshot
 from smated.monitor.document import SiteStatus, Status
 
 PATH_HEADING = ("PATH", "STATE", "RTT", "QUEUE", "LOSS", "RATE", "MTU", "SENT", "RECEIVED", "ENDPOINT")
@@ -49,6 +49,8 @@ def _is_short(traffic: ClassSnapshot) -> bool:
 def _summary(status: Status) -> Iterator[tuple[str, str]]:
     if status.up:
         yield "capacity", _capacity(status)
+        if status.download:
+            yield "download", _download(status.download, status.paths)
     origin = ", adopted from the site" if status.policy_adopted else ""
     yield "balance", f"{status.balance}{origin}"
     age = "none in force" if status.key_age is None else f"made {status.key_age:.0f} s ago"
@@ -71,6 +73,16 @@ def _capacity(status: Status) -> str:
         return total
     largest = "the fastest path" if protect == 1 else f"the {protect} fastest paths"
     return f"{total}; {scaled(status.protected_rate, 'bit/s')} can be protected (the sum less {largest})"
+
+
+def _download(download: Download, paths: tuple[PathSnapshot, ...]) -> str:
+    up = (path.name for path in paths if path.state == "up" and path.name in download.rates)
+    each = ", ".join(f"{plain(name)} {scaled(download.rates[name], 'bit/s')}" for name in up)
+    text = f"{scaled(download.total_rate, 'bit/s')} in sum ({each})"
+    if not download.is_held_down:
+        return text
+    limit = f"protect = {download.protect} holds downloads to {scaled(download.protected_rate, 'bit/s')}"
+    return f"{text}; {paint(limit, YELLOW)}"
 
 
 def counts(tally: dict[str, int], joint: str = " ") -> str:

@@ -5,7 +5,7 @@ from ipaddress import IPv4Address, IPv4Interface, IPv6Address, IPv6Interface
 from pathlib import Path
 from typing import Literal
 
-from smated.core.settings import Network, PathSettings, Policy, Settings
+from smated.core.settings import MAX_TOLD_NETWORKS, Inner, Network, PathSettings, Policy, Settings
 
 Address = IPv4Address | IPv6Address
 WhenDown = Literal["drop", "withdraw"]
@@ -71,4 +71,7 @@ class Config:
 
     @property
     def settings(self) -> Settings:
-        return Settings(self.keys, tuple(path.settings for path in self.paths), self.policy, self.rekey_after)
+        widest = sorted(self.routes, key=lambda route: route.prefixlen)[:MAX_TOLD_NETWORKS]
+        inner = Inner(tuple(map(str, self.addresses)), tuple(map(str, widest)))
+        paths = tuple(path.settings for path in self.paths)
+        return Settings(self.keys, paths, self.policy, self.rekey_after, inner)

@@ -3,9 +3,10 @@
 from smated.core.egress.egress import ClassTally
 from smated.core.ingress.scheduler import Scheduler
 from smated.core.paths.path import Path
-from smated.core.plan.model import ClassPlan
-from smated.core.snapshot import ClassSnapshot, PathSnapshot, Use
+from smated.core.plan.model import ClassPlan, protected_rate
+from smated.core.snapshot import ClassSnapshot, Download, PathSnapshot, Use
 from smated.core.wire.control import State
+from smated.core.wire.description import Description
 
 
 def observe_path(path: Path, classes: list[Scheduler]) -> PathSnapshot:
@@ -43,6 +44,15 @@ def _use(path: Path, classes: list[Scheduler]) -> Use:
     if path.liveness.silent:
         return "silent"
     return "active" if any(path in each.plan.views for each in classes) else "standby"
+
+
+def observe_download(hub: Description, plan: ClassPlan) -> Download | None:
+    """The site's own plan says which paths are in use now."""
+    if hub.protect is None:
+        return None
+    used = [hub.rates.get(path.settings.name, 0.0) for path in plan.views if path.is_answering]
+    protected = protected_rate(used, 1 if hub.protect == "auto" else hub.protect)
+    return Download(dict(hub.rates), hub.protect, sum(used), protected)
 
 
 def observe_classes(classes: list[Scheduler], received: dict[str, ClassTally]) -> tuple[ClassSnapshot, ...]:

@@ -7,8 +7,9 @@ of the status document. One that an older daemon does not send has a default.
 from dataclasses import dataclass
 from typing import Literal
 
-from smated.core.settings import Balance, Role
+from smated.core.settings import Balance, Inner, Protect, Role
 
+HELD_DOWN_SHARE = 0.45  # of the paths' sum; two equal links protect half of it, give or take the estimates
 RESEQUENCING_BUCKETS = (0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1.0)
 
 # active: offered traffic. standby: a backup or metered path that is not needed, or one that has failed.
@@ -62,6 +63,21 @@ class ClassSnapshot:
     resequencing_seconds: float = 0.0
 
 
+@dataclass(frozen=True)
+class Download:
+    """What the hub can send to the site, as far as it has told."""
+
+    rates: dict[str, float]  # by the path's name
+    protect: Protect  # of the hub's default class
+    total_rate: float  # of the paths in use
+    protected_rate: float
+
+    @property
+    def is_held_down(self) -> bool:
+        """Whether protection costs over half of the sum."""
+        return self.protect != "auto" and 0 < self.protected_rate < HELD_DOWN_SHARE * self.total_rate
+
+
 @dataclass(frozen=True, kw_only=True)
 class Snapshot:
     end: Literal["site", "hub"]
@@ -77,6 +93,8 @@ class Snapshot:
     paths: tuple[PathSnapshot, ...]
     classes: tuple[ClassSnapshot, ...]  # in order of priority; holds "default"
     key_conflict: bool = False  # two sites have this key: this hub refuses one, or this site is refused
+    download: Download | None = None  # at a site, once a load has shown the hub its paths' rates
+    peer: Inner | None = None  # None until it is told; the first two releases never tell
 
 
 @dataclass(frozen=True)

@@ -9,7 +9,7 @@ from smated.core.egress.egress import Egress, Shortcut
 from smated.core.engine import Batch, runs
 from smated.core.ingress.ingress import Ingress
 from smated.core.limiter import Events
-from smated.core.observe import observe_classes, observe_path
+from smated.core.observe import observe_classes, observe_download, observe_path
 from smated.core.output import Outlet, Output, Route
 from smated.core.paths.control.conversation import Conversation
 from smated.core.paths.health.continuity import peer_went_back, we_went_back
@@ -202,6 +202,8 @@ class Tunnel:
             paths=tuple(observe_path(path, classes) for path in self._paths.listed),
             classes=observe_classes(classes, received),
             key_conflict=self._keying.has_key_conflict(now),
+            download=observe_download(self._peer, plan),
+            peer=self._peer.inner,
         )
 
     def _replan(self, has_keys: bool, now: float) -> None:
@@ -359,7 +361,7 @@ class Tunnel:
         if session.association == self._association:
             return
         self._association = session.association
-        self._peer = replace(self._peer, abilities=frozenset(), ailing=frozenset(), rates={})
+        self._peer = replace(self._peer, abilities=frozenset(), ailing=frozenset(), protect=None)
         self._ingress.restart()
         self._egress.restart()
         for path in self._paths.by_id:

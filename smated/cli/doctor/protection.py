@@ -4,6 +4,8 @@ from collections.abc import Iterator
 
 from smated.cli.doctor.finding import Finding, Verdict
 from smated.cli.terminal import scaled
+from smated.core.settings import DEFAULT_CLASS
+from smated.core.snapshot import Download
 from smated.monitor.document import Status
 
 RETRIED = "The daemon keeps testing it, and uses it fully again once it has recovered."
@@ -24,11 +26,31 @@ def examine(status: Status) -> Iterator[Finding]:
             yield Finding(Verdict.WARN, subject, path.reason, REMEDIES.get(path.verdict, ""))
     if status.up and status.protect:
         yield from _cost(status)
+    if status.up and status.download:
+        yield _download(status.download, status)
+
+
+def _is_automatic(status: Status) -> bool:
+    return any(traffic.automatic for traffic in status.classes if traffic.name == DEFAULT_CLASS)
+
+
+def _download(download: Download, status: Status) -> Finding:
+    total = scaled(download.total_rate, "bit/s")
+    if not download.is_held_down:
+        return Finding(Verdict.OK, "download", f"the hub has measured {total} in sum")
+    is_ours = download.protect == status.protect and not _is_automatic(status)
+    where = "[tunnel], here and in the hub's file if that states one" if is_ours else "the hub's file"
+    cause = f"protect = {download.protect} holds it to {scaled(download.protected_rate, 'bit/s')} of {total}"
+    return Finding(Verdict.WARN, "download", cause, _auto(where))
+
+
+def _auto(where: str) -> str:
+    return f'With protect = "auto" in {where}, light flows stay protected and bulk traffic gets the sum.'
 
 
 def _cost(status: Status) -> Iterator[Finding]:
     protect, protected, total = status.protect, status.protected_rate, status.total_rate
-    if any(traffic.automatic for traffic in status.classes if traffic.name == "default"):
+    if _is_automatic(status):
         return
     if not protected:
         cause = f"protect = {protect} needs {protect + 1} fit paths, so it is not in force"
@@ -40,5 +62,5 @@ def _cost(status: Status) -> Iterator[Finding]:
             Verdict.WARN,
             "protect",
             f"protect = {protect} leaves {rates}, less than half of the sum as now estimated",
-            f'With protect = "auto" in {where}, light flows stay protected and bulk traffic gets the sum.',
+            _auto(where),
         )
