@@ -2,6 +2,7 @@
 
 import struct
 import zlib
+from ipaddress import ip_network
 
 import pytest
 
@@ -14,6 +15,7 @@ from tests.core.sim import Link, Pair, Stream, call
 from tests.core.sim.frames import frame
 
 UNUSED_BIN = 100 << 12
+WIDEST = ip_network("ffff:" * 7 + "ffff/128")
 
 
 def piece(data, offset=0, length=None):
@@ -75,11 +77,35 @@ def test_it_is_counted_by_reason(kind, body, reason):
         Description(class_names={0: "two\nlines"}),
         Description(policy=Policy(5)),
         Description(policy=Policy(classes=tuple(TrafficClass(str(index)) for index in range(65)))),
+        Description(policy=Policy(classes=(TrafficClass("long", dscp=(1,) * 257),))),
+        Description(policy=Policy(classes=(TrafficClass("long", protocols=(1,) * 257),))),
+        Description(policy=Policy(classes=(TrafficClass("long", ports=((1, 2),) * 257),))),
+        Description(policy=Policy(classes=(TrafficClass("long", networks=(WIDEST,) * 257),))),
+        Description(policy=Policy(classes=(TrafficClass("long", paths=("wan",) * 17),))),
     ],
 )
 def test_a_description_is_held_to_the_limits_of_a_config(bad):
     with pytest.raises(Malformed):
         Description.decode(bad.encode())
+
+
+def test_the_longest_description_that_a_file_can_make_is_read():
+    names = ["\N{GRINNING FACE}" * 30 + f"{number:02}" for number in range(64)]
+    lists = (63,) * 64, (255,) * 256, ((65535, 65535),) * 256, (WIDEST,) * 256, tuple(names[:16])
+    longest = Description(policy=Policy(classes=tuple(TrafficClass(name, 1, *lists) for name in names)))
+    assert Description.decode(longest.encode()) == longest
+
+
+def test_long_descriptions_are_read_seldom_and_the_latest_still_arrives(monkeypatch):
+    pair, sizes, read = Pair([Link()]), [], Description.read
+    monkeypatch.setattr(Description, "read", lambda plain: sizes.append(len(plain)) or read(plain))
+    for edition in range(20):
+        classes = [TrafficClass(f"{edition}.{number}", networks=(WIDEST,) * 256) for number in range(8)]
+        pair.site.configure(policy=Policy(classes=tuple(classes)))
+        pair.run(0.1)
+    assert sum(size > 90_000 for size in sizes) == 1
+    pair.run(2)
+    assert pair.hub.traffic_class("19.0")
 
 
 def test_the_beginnings_of_frames_that_never_end_are_let_go():

@@ -4,6 +4,7 @@ It travels as compressed JSON, in chunks on control shards. A reader ignores key
 """
 
 import json
+import math
 import zlib
 from dataclasses import dataclass, field
 from enum import StrEnum
@@ -13,6 +14,7 @@ from typing import Any, get_args
 from smated.core.drops import Malformed
 from smated.core.settings import (
     MAX_CLASSES,
+    MAX_CRITERIA,
     MAX_PATHS,
     MAX_PROTECT,
     MAX_TOLD_NETWORKS,
@@ -29,7 +31,10 @@ from smated.core.wire.control import Chunk
 from smated.core.wire.header import CLASS_SLOTS, MASK, ahead
 
 _CHUNK_BYTES = 320  # with the rest of a control shard, fits the smallest MTU
-_MAX_BYTES = 4 << 20
+_MAX_BYTES = 2 << 20  # the longest that a valid file can make has about 1.5 MB
+# Reading takes the loop about a microsecond for each byte of JSON, so this is a few percent of a core.
+_READ_BYTES_PER_SECOND = 30_000
+_READ_BURST_SECONDS = 1.0
 
 
 class Ability(StrEnum):
@@ -66,31 +71,36 @@ class Description:
 
     @classmethod
     def decode(cls, text: bytes) -> "Description":
+        return cls.read(_inflate(text))
+
+    @classmethod
+    def read(cls, plain: bytes) -> "Description":
         try:
-            document = json.loads(zlib.decompressobj().decompress(text, _MAX_BYTES))
+            document = json.loads(plain)
             names = {
                 _whole(int(slot), CLASS_SLOTS - 1): _name(name)
-                for slot, name in document["class_names"].items()
+                for slot, name in _at_most(document["class_names"], CLASS_SLOTS).items()
             }
             paths = {
-                _whole(int(key), MAX_PATHS - 1): _read_path(path) for key, path in document["paths"].items()
+                _whole(int(key), MAX_PATHS - 1): _read_path(path)
+                for key, path in _at_most(document["paths"], MAX_PATHS).items()
             }
             _distinct([path.name for path in paths.values()])
             policy = None if document["policy"] is None else _read_policy(document["policy"])
             abilities = frozenset(each for each in Ability if each in document.get("abilities", ()))
-            ailing = frozenset(_whole(path_id, MAX_PATHS - 1) for path_id in document.get("ailing", ()))
+            ailing = frozenset(
+                _whole(path_id, MAX_PATHS - 1) for path_id in _at_most(document.get("ailing", ()), MAX_PATHS)
+            )
             rates, protect = _read_download(document["download"]) if "download" in document else ({}, None)
             inner = _read_inner(document["inner"]) if "inner" in document else None
             return cls(names, paths, policy, abilities, ailing, rates, protect, inner)
-        except (zlib.error, ValueError, LookupError, TypeError, AttributeError, RecursionError) as error:
+        except (ValueError, LookupError, TypeError, AttributeError, RecursionError) as error:
             raise Malformed("a description that cannot be read") from error
 
 
 def _read_download(download: dict[str, Any]) -> tuple[dict[str, float], Protect]:
-    _whole(len(download["rates"]), MAX_PATHS)
-    return {_name(name): _amount(rate, 0) for name, rate in download["rates"].items()}, _protect(
-        download["protect"]
-    )
+    rates = {_name(name): _amount(rate, 0) for name, rate in _at_most(download["rates"], MAX_PATHS).items()}
+    return rates, _protect(download["protect"])
 
 
 def _read_inner(inner: dict[str, Any]) -> Inner:
@@ -101,6 +111,14 @@ def _read_inner(inner: dict[str, Any]) -> Inner:
     return Inner(
         tuple(str(ip_interface(each)) for each in addresses), tuple(str(ip_network(each)) for each in routes)
     )
+
+
+def _inflate(text: bytes) -> bytes:
+    """What cannot be inflated comes out empty, and what is too long cut short: neither is JSON."""
+    try:
+        return zlib.decompressobj().decompress(text, _MAX_BYTES)
+    except zlib.error:
+        return b""
 
 
 def _write_path(path: PathSettings) -> dict[str, Any]:
@@ -125,13 +143,14 @@ def _write_policy(policy: Policy) -> dict[str, Any]:
 
 
 def _read_policy(policy: dict[str, Any]) -> Policy:
-    _whole(len(policy["classes"]), MAX_CLASSES)
-    classes = tuple(map(_read_class, policy["classes"]))
+    classes = tuple(map(_read_class, _at_most(policy["classes"], MAX_CLASSES)))
     _distinct([each.name for each in classes])
     return Policy(_protect(policy["protect"]), _one_of(policy["balance"], Balance, "auto"), classes)
 
 
 def _read_class(each: dict[str, Any]) -> TrafficClass:
+    for key in ("dscp", "protocols", "ports", "networks"):
+        _at_most(each[key], MAX_CRITERIA)
     return TrafficClass(
         name=_name(each["name"]),
         protect=None if each["protect"] is None else _protect(each["protect"]),
@@ -139,7 +158,7 @@ def _read_class(each: dict[str, Any]) -> TrafficClass:
         protocols=tuple(_whole(protocol, 255) for protocol in each["protocols"]),
         ports=tuple((_whole(low, 0xFFFF), _whole(high, 0xFFFF)) for low, high in each["ports"]),
         networks=tuple(ip_network(str(network)) for network in each["networks"]),
-        paths=tuple(map(_name, each.get("paths", ()))),
+        paths=tuple(map(_name, _at_most(each.get("paths", ()), MAX_PATHS))),
     )
 
 
@@ -151,6 +170,11 @@ def _whole(value: object, most: int) -> int:
     if type(value) is not int or not 0 <= value <= most:
         raise ValueError
     return value
+
+
+def _at_most(entries: Any, most: int) -> Any:
+    _whole(len(entries), most)
+    return entries
 
 
 def _amount(value: float, least: float) -> float:
@@ -181,6 +205,7 @@ class Exchange:
     def __init__(self) -> None:
         self._ours = b""
         self._edition = MASK - 2  # wraps early, like every number on the wire
+        self._paid_until = -math.inf  # for reading the peer's
         self.restart()
 
     def restart(self) -> None:
@@ -210,13 +235,24 @@ class Exchange:
     def receipt(self) -> tuple[int, int] | None:
         return None if self._their_edition is None else (self._their_edition, len(self._theirs))
 
-    def take_chunk(self, chunk: Chunk) -> Description | None:
-        """The peer's description, if this completes it."""
+    def take_chunk(self, chunk: Chunk, now: float) -> Description | None:
+        """The peer's description, if this completes it.
+
+        After a long one, the last chunk of the next is ignored for a while, and the peer sends it again.
+        """
         if not chunk.offset < chunk.offset + len(chunk.text) <= chunk.total <= _MAX_BYTES:
             raise Malformed("a chunk outside its description")
         if self._their_edition is None or ahead(chunk.edition, self._their_edition) > 0:
             self._their_edition, self._theirs = chunk.edition, bytearray()
         if chunk.edition != self._their_edition or chunk.offset != len(self._theirs):
             return None
+        is_last = chunk.offset + len(chunk.text) == chunk.total
+        if is_last and self._paid_until > now + _READ_BURST_SECONDS:
+            return None
         self._theirs += chunk.text
-        return Description.decode(bytes(self._theirs)) if len(self._theirs) == chunk.total else None
+        if not is_last:
+            return None
+        plain = _inflate(bytes(self._theirs))
+        cost = len(plain) or _MAX_BYTES  # a damaged one may have failed only at its end
+        self._paid_until = max(self._paid_until, now) + cost / _READ_BYTES_PER_SECOND
+        return Description.read(plain)

@@ -119,7 +119,7 @@ class Conversation:
             channel.owes_poll |= not self._exchange.is_delivered
         if control.chunk:
             channel.owes_receipt = True
-            if description := self._exchange.take_chunk(control.chunk):
+            if description := self._exchange.take_chunk(control.chunk, now):
                 self._may_hold_reports = Ability.HELD_REPORTS in description.abilities
                 self._on_description(description, now)
 
