@@ -3,6 +3,8 @@
 import dataclasses
 from collections.abc import Callable
 
+from tests.core.sim.radio import Radio
+
 
 @dataclasses.dataclass
 class Lane:
@@ -27,7 +29,7 @@ class Lane:
     police_kb: float = 0  # of this depth
     slot_ms: float = 0  # packets arrive together at these intervals, as on a radio
     tap: Callable | None = None  # sees every datagram offered
-    shares: "Lane | None" = None  # whose bottleneck this one uses
+    shares: "Lane | Radio | None" = None  # whose bottleneck this one uses
     offered: int = 0
     free_at: float = 0
     last_arrival: float = 0

@@ -87,6 +87,10 @@ class RateEstimator:
     def knows_limit(self) -> bool:
         return self.measured_at > -math.inf or self.ceiling < math.inf
 
+    @property
+    def incurable_loss(self) -> float:
+        return self.loss.incurable
+
     def hurry(self) -> None:
         """Look for a higher limit at once."""
         self._growth = max(self._growth, _HEADROOM)
