@@ -6,5 +6,6 @@ rule_files: [alerts.yml]
 
 scrape_configs:
   - job_name: smated
+    honor_labels: true
     static_configs:
       - targets: ["site:9747", "hub:9747"]

@@ -1,13 +1,14 @@
 # Alert rules for smated. Test them with: promtool test rules alerts_test.yml
 # A tunnel that is down raises one alert, and not another for each of its paths and classes.
-# A hub of many sites has a tunnel for each, told apart by the label "site".
+# A hub of many sites has a tunnel for each, told apart by the label "site". If its target has a label
+# of that name too, and the job lacks "honor_labels: true", Prometheus renames the hub's to "exported_site".
 
 groups:
   - name: smated
     rules:
       - alert: SmatedDaemonDown
-        # Any target that has served smated's metrics in the last day, whatever its job is called.
-        expr: up == 0 and on (job, instance) last_over_time(smated_build_info[1d])
+        # Any target of the job "smated", and any other that has served smated's metrics in the last day.
+        expr: up{job="smated"} == 0 or up == 0 and on (job, instance) last_over_time(smated_build_info[1d])
         for: 1m
         labels:
           severity: critical
@@ -21,27 +22,27 @@ groups:
         labels:
           severity: critical
         annotations:
-          summary: "The tunnel of {{ $labels.instance }}{{ with $labels.site }} (site {{ . }}){{ end }} is down"
+          summary: "The tunnel of {{ $labels.instance }}{{ with or $labels.exported_site $labels.site }} (site {{ . }}){{ end }} is down"
           description: "No path works in both directions. Run 'smated doctor' at the site."
 
       - alert: SmatedProtectionBelowTarget
         expr: |
           smated_class_protection_in_force < smated_class_protection_wanted
-          and on (job, instance, site) smated_tunnel_up == 1
+          and on (job, instance, site, exported_site) smated_tunnel_up == 1
         for: 2m
         labels:
           severity: warning
         annotations:
-          summary: "Class {{ $labels.class }} on {{ $labels.instance }}{{ with $labels.site }} (site {{ . }}){{ end }} has less protection than it wants"
+          summary: "Class {{ $labels.class }} on {{ $labels.instance }}{{ with or $labels.exported_site $labels.site }} (site {{ . }}){{ end }} has less protection than it wants"
           description: "Too few paths are up, or parity is giving way to data. 'smated status' says which."
 
       - alert: SmatedPathDown
-        expr: smated_path_up == 0 and on (job, instance, site) smated_tunnel_up == 1
+        expr: smated_path_up == 0 and on (job, instance, site, exported_site) smated_tunnel_up == 1
         for: 2m
         labels:
           severity: warning
         annotations:
-          summary: "Path {{ $labels.path }} of {{ $labels.instance }}{{ with $labels.site }} (site {{ . }}){{ end }} is down"
+          summary: "Path {{ $labels.path }} of {{ $labels.instance }}{{ with or $labels.exported_site $labels.site }} (site {{ . }}){{ end }} is down"
           description: "The other paths carry the traffic. Run 'smated doctor' at the site."
 
       - alert: SmatedPathUnfit
@@ -50,7 +51,7 @@ groups:
         labels:
           severity: warning
         annotations:
-          summary: "Path {{ $labels.path }} of {{ $labels.instance }}{{ with $labels.site }} (site {{ . }}){{ end }} is {{ $labels.verdict }}"
+          summary: "Path {{ $labels.path }} of {{ $labels.instance }}{{ with or $labels.exported_site $labels.site }} (site {{ . }}){{ end }} is {{ $labels.verdict }}"
           description: "It answers, but does not count for protection. 'smated status' gives the figures."
 
       - alert: SmatedPathFlapping
@@ -58,7 +59,7 @@ groups:
         labels:
           severity: warning
         annotations:
-          summary: "Path {{ $labels.path }} of {{ $labels.instance }}{{ with $labels.site }} (site {{ . }}){{ end }} keeps failing"
+          summary: "Path {{ $labels.path }} of {{ $labels.instance }}{{ with or $labels.exported_site $labels.site }} (site {{ . }}){{ end }} keeps failing"
           description: "It went down more than 5 times in 15 minutes. Check the link and its modem."
 
       - alert: SmatedTampering
@@ -67,7 +68,7 @@ groups:
         labels:
           severity: warning
         annotations:
-          summary: "Shards on path {{ $labels.path }} of {{ $labels.instance }}{{ with $labels.site }} (site {{ . }}){{ end }} fail authentication"
+          summary: "Shards on path {{ $labels.path }} of {{ $labels.instance }}{{ with or $labels.exported_site $labels.site }} (site {{ . }}){{ end }} fail authentication"
           description: "Something on the path corrupts or forges them. None of them was delivered."
 
       - alert: SmatedUnrepairedLoss
@@ -75,11 +76,11 @@ groups:
         expr: |
           increase(smated_packets_lost_total[5m])
             > 0.001 * increase(smated_packets_received_total[5m])
-          and on (job, instance, site, class) smated_class_protection_wanted > 0
+          and on (job, instance, site, exported_site, class) smated_class_protection_wanted > 0
         labels:
           severity: warning
         annotations:
-          summary: "Class {{ $labels.class }} on {{ $labels.instance }}{{ with $labels.site }} (site {{ . }}){{ end }} loses packets beyond repair"
+          summary: "Class {{ $labels.class }} on {{ $labels.instance }}{{ with or $labels.exported_site $labels.site }} (site {{ . }}){{ end }} loses packets beyond repair"
           description: "Over 0.1% were lost in 5 minutes. Raise protect at the other end, or add a path."
 
       - alert: SmatedWrongSource
@@ -87,5 +88,5 @@ groups:
         labels:
           severity: warning
         annotations:
-          summary: "Site {{ $labels.site }} of {{ $labels.instance }} sends from outside its networks"
+          summary: "Site {{ or $labels.exported_site $labels.site }} of {{ $labels.instance }} sends from outside its networks"
           description: "The hub drops those packets. If the networks are the site's own, add them to its routes."

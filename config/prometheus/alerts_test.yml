@@ -158,3 +158,32 @@ tests:
             exp_annotations:
               summary: "Site depot of hub sends from outside its networks"
               description: "The hub drops those packets. If the networks are the site's own, add them to its routes."
+
+  - name: a hub whose target is labelled with a site of its own
+    interval: 1m
+    input_series:
+      - { series: 'smated_tunnel_up{instance="hub",site="paris",exported_site="shop"}', values: 0x11 }
+      - { series: 'smated_path_up{instance="hub",site="paris",exported_site="shop",path="dsl"}', values: 0x11 }
+      - { series: 'smated_tunnel_up{instance="hub",site="paris",exported_site="depot"}', values: 1x11 }
+    alert_rule_test:
+      - { eval_time: 9m, alertname: SmatedPathDown, exp_alerts: [] }
+      - eval_time: 9m
+        alertname: SmatedTunnelDown
+        exp_alerts:
+          - exp_labels: { severity: critical, instance: hub, site: paris, exported_site: shop }
+            exp_annotations:
+              summary: "The tunnel of hub (site shop) is down"
+              description: "No path works in both directions. Run 'smated doctor' at the site."
+
+  - name: a daemon of the usual job that has never answered
+    interval: 1m
+    input_series:
+      - { series: 'up{job="smated",instance="van"}', values: 0x5 }
+    alert_rule_test:
+      - eval_time: 3m
+        alertname: SmatedDaemonDown
+        exp_alerts:
+          - exp_labels: { severity: critical, job: smated, instance: van }
+            exp_annotations:
+              summary: "smated on van does not answer scrapes"
+              description: "Look at 'systemctl status smated@*' there."

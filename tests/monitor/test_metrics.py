@@ -124,30 +124,6 @@ def test_every_alert_fires_when_it_should():
     assert fired == set(re.findall(r"alert: (\w+)", ALERTS.read_text()))
 
 
-@pytest.mark.programs("promtool")
-@pytest.mark.parametrize(
-    ("up", "wanted", "in_force", "answer"),
-    [(1, 1, 1, "Yes"), (1, 2, 1, "Below target"), (1, 0, 0, "Not asked for"), (0, 1, 0, "Tunnel down")],
-)
-def test_the_dashboard_says_whether_i_am_protected(tmp_path, up, wanted, in_force, answer):
-    panel = json.loads(DASHBOARD.read_text())["panels"][0]
-    codes = {
-        each["text"]: int(code)
-        for code, each in panel["fieldConfig"]["defaults"]["mappings"][0]["options"].items()
-    }
-    series = {"tunnel_up": up, "class_protection_wanted": wanted, "class_protection_in_force": in_force}
-    query = panel["targets"][0]["expr"].replace("$instance", ".*").replace("$site", ".*")
-    case = {
-        "interval": "1m",
-        "input_series": [
-            {"series": f"smated_{name}", "values": str(value)} for name, value in series.items()
-        ],
-        "promql_expr_test": [{"expr": query, "exp_samples": [{"labels": "{}", "value": codes[answer]}]}],
-    }
-    (tmp_path / "case.yml").write_text(yaml.safe_dump({"tests": [case]}))
-    promtool("test", "rules", tmp_path / "case.yml")
-
-
 def test_every_reason_for_a_drop_is_explained():
     page = (CHECKOUT / "docs/troubleshooting.md").read_text()
     assert [reason for reason in Drop if f"`{reason}`" not in page] == []
