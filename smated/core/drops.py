@@ -20,6 +20,7 @@ class Drop(StrEnum):
     CONGESTION = "congestion"
     QUEUE_FULL = "queue_full"
     STALE = "stale"
+    RESEND_EXPIRED = "resend_expired"  # a lost shard that no path took in time
     # At a hub of many sites
     WRONG_SOURCE = "wrong_source"  # from the site, but not from one of its networks
     SITE_ABSENT = "site_absent"

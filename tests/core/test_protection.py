@@ -204,23 +204,22 @@ def test_parity_gives_way_to_a_path_that_weakens_and_returns_with_it(count, mbit
     assert stream.stop().faults == {}
 
 
-def test_a_load_that_outgrows_the_bound_keeps_its_parity():
+def test_a_feed_that_outgrows_the_bound_gives_up_its_parity_until_it_fits_again():
     pair = Pair([Link(2), Link(2)], protect=1)
-    for _ in range(3):
-        Stream(pair.site, pps=100, flows=1, sizes=(1328,))
-        for _ in range(30):
-            pair.run(0.1)
-            assert pair.site.traffic_class().protect_in_force == 1
-    assert pair.site.traffic_class().queue_drops > 0
-
-
-def test_overload_without_a_failure_drops_data_and_keeps_parity():
-    pair = Pair([Link(2), Link(2)], protect=1)
-    stream = Stream(pair.site, pps=300, sizes=(1328,))
-    pair.run(3)
+    fitting, extra = (Stream(pair.site, pps=pps, flows=1, sizes=(1328,)) for pps in (80, 200))
+    pair.run(4)
     status = pair.site.traffic_class()
-    assert (status.protect_in_force, status.shedding) == (1, False)
-    assert stream.stop(1.2).lost >= pair.site.traffic_class().queue_drops > 0
+    assert (status.protect_in_force, status.shedding) == (0, True)
+    assert 0 < extra.stop(2.5).lost < 10
+    assert pair.site.traffic_class().protect_in_force == 1
+    assert fitting.stop().faults == {}
+
+
+def test_a_download_that_outgrows_the_bound_loses_packets_and_keeps_its_parity():
+    pair = Pair([Link(2), Link(2)], protect=1)
+    Transfer(pair.site, flows=2)
+    assert {pair.run(0.1) or pair.site.traffic_class().protect_in_force for _ in range(40)} == {1}
+    assert pair.site.traffic_class().queue_drops > 0
 
 
 @pytest.mark.slow

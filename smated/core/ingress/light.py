@@ -6,14 +6,13 @@ from collections import deque
 from operator import attrgetter
 
 from smated.core.ingress.pinned import PinnedService
-from smated.core.ingress.queue.bins import Bin
+from smated.core.ingress.queue.bins import SMALL_BYTES, Bin
 from smated.core.ingress.queue.classes import ClassQueue
-from smated.core.ingress.striped import MIN_PIECE_BYTES, StripedService
+from smated.core.ingress.striped import StripedService
 from smated.core.paths.path import CROWDED_SECONDS, Path
 from smated.core.paths.rate.signals import SHARD_BYTES
-from smated.core.plan.model import Lane
+from smated.core.plan.model import ClassPlan, Lane
 
-SMALL_BYTES = 3 * MIN_PIECE_BYTES  # a call's packets are smaller, and a video's larger
 _SHARE = 0.3  # of the tunnel, parity included, for small bins and again for large while heavy ones wait
 _SQUEEZED_SHARE = 0.03  # for large ones, while they are themselves the overload
 _BUDGET_SECONDS = 0.05
@@ -30,10 +29,13 @@ class LightService:
         self._served_at = -math.inf
         self.codes_tcp = False  # not while it gathers speed, which a longer round trip would slow
 
-    def serve(self, lane: Lane, total_rate: float, may_stray: bool, now: float) -> None:
+    def serve(self, plan: ClassPlan, total_rate: float, may_stray: bool, now: float) -> None:
         """What finds no room or budget here joins the heavy bins."""
-        queue, budgets = self._queue, self._refill(total_rate, now)
-        bins, queue.light = queue.light, []
+        queue, lane, budgets = self._queue, plan.light, self._refill(total_rate, now)
+        bins, calls, queue.light = queue.light, [], []
+        if plan.call is not lane and (calls := [bin for bin in bins if bin.is_call]):
+            bins = [bin for bin in bins if not bin.is_call]
+            budgets[0] = self._pin(calls, plan.call, CROWDED_SECONDS, budgets[0], may_stray, now)
         if len(bins) > 1:
             bins.sort(key=attrgetter("size"))
         small = bisect_left(bins, SMALL_BYTES, key=attrgetter("size"))
@@ -46,7 +48,7 @@ class LightService:
             if pinned := [bin for bin in large if bin not in coded]:
                 budgets[1] = self._pin(pinned, lane, 0.0, budgets[1], may_stray, now)
             self._striped.serve(coded, lane, Path.light_room, _MAX_CODED_SHARDS, now)
-        for bin in bins:
+        for bin in calls + bins:
             bin.listed = bin.size > 0
             if bin.listed:
                 queue.heavy.insert(0 if bin.size < SMALL_BYTES else len(queue.heavy), bin)

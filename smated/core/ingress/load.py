@@ -4,14 +4,13 @@ import math
 
 from smated.core.ingress.queue.codel import DRAINING
 from smated.core.paths.rate.signals import SHARD_BYTES
-from smated.core.plan.model import Demand, Lane
+from smated.core.plan.model import CALL_RATE, Demand, Lane
 
 _PERIOD_SECONDS = 0.5  # what is seen counts for one to two periods
 _PERIOD_ROUND_TRIPS = 4
 _SAMPLE_SECONDS = 0.05  # of unbroken backlog
 _BACKLOG_SECONDS = 0.01  # less is the grain of timers and frames
 _OVERFLOW_SECONDS = 0.3
-_CALL_RATE = 256e3 / 8
 _GROWING = 1.15  # from one period to the next; CUBIC adds at least 5% a round trip until its first loss
 
 
@@ -59,7 +58,7 @@ class LoadMeter:
         before, self._sample, self._sampled_at = self._sample, size, now
         return size > DRAINING * before
 
-    def demand(self, round_trip: float, now: float) -> Demand:
+    def demand(self, round_trip: float, unresponsive: bool, now: float) -> Demand:
         elapsed, period = now - self._period_start, max(_PERIOD_SECONDS, _PERIOD_ROUND_TRIPS * round_trip)
         if elapsed >= period:
             self._end_period(elapsed, period)
@@ -73,6 +72,7 @@ class LoadMeter:
             last.overloaded or current.overloaded,
             (current if current.overloaded else last).inelastic,
             last.overflowing or current.overflowing,
+            unresponsive,
         )
 
     def _end_period(self, elapsed: float, period: float) -> None:
@@ -80,7 +80,7 @@ class LoadMeter:
         light, heavy = self.light_bytes / elapsed, self.heavy_bytes / elapsed
         growing = self.has_tcp and light + heavy > _GROWING * (self._last.light + self._last.heavy)
         self._last = ended._replace(
-            light=light, heavy=heavy, sustained=light + heavy > _CALL_RATE and not growing
+            light=light, heavy=heavy, sustained=light + heavy > CALL_RATE and not growing
         )
         self.has_tcp = False
         self._current = Demand(inelastic=ended.inelastic)

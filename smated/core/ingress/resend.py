@@ -8,6 +8,7 @@ from bisect import bisect_right
 from collections import deque
 from typing import NamedTuple
 
+from smated.core.drops import Drop, Drops
 from smated.core.engine import Batch
 from smated.core.ingress.queue.codel import STALE_SECONDS
 from smated.core.output import Outlet
@@ -16,6 +17,7 @@ from smated.core.paths.traffic.sender import Sender
 from smated.core.paths.verdict import FIT
 from smated.core.plan.model import ClassPlan
 from smated.core.wire.header import SEAL_BYTES, Kind, ahead
+from smated.core.wire.pieces import cut_again
 
 _LINGER_SECONDS = 0.08  # beyond a round trip: a gap is reported more than once
 _MAX_KEPT_ACKNOWLEDGED = 2048  # shards, on each path
@@ -30,10 +32,10 @@ class _Train(NamedTuple):
 
 
 class Resender:
-    def __init__(self, sender: Sender) -> None:
-        self._sender = sender
+    def __init__(self, sender: Sender, drops: Drops) -> None:
+        self._sender, self._drops = sender, drops
         self._kept: dict[Path, list[_Train]] = {}
-        self.waiting: deque[tuple[float, Path, bytes]] = deque(maxlen=_MAX_WAITING)
+        self.waiting: deque[tuple[float, Path, bytes]] = deque()
 
     @property
     def is_busy(self) -> bool:
@@ -47,6 +49,7 @@ class Resender:
         for first, count in ranges:
             first = path.ledger.counter + ahead(first, path.ledger.counter)
             self._recall(path, first, first + count, now)
+        self._give_up(now)
 
     def review(self, plan: ClassPlan, now: float) -> None:
         """Recall what is stranded, if it has somewhere else to go, and let go of what has arrived."""
@@ -67,8 +70,13 @@ class Resender:
             del trains[:done]
             if not trains:
                 del self._kept[path]
-        while self.waiting and now - self.waiting[0][0] > STALE_SECONDS:
-            self.waiting.popleft()
+        self._give_up(now)
+
+    def _give_up(self, now: float) -> None:
+        waiting = self.waiting
+        while len(waiting) > _MAX_WAITING or (waiting and now - waiting[0][0] > STALE_SECONDS):
+            waiting.popleft()
+            self._drops[Drop.RESEND_EXPIRED] += 1
 
     def _recall(self, path: Path, first: int, end: int, now: float) -> None:
         trains = self._kept.get(path, [])
@@ -86,16 +94,14 @@ class Resender:
         room = {path: path.room for path in paths}
         while self.waiting:
             _, origin, body = self.waiting[0]
-            fits = [path for path in paths if len(body) + SEAL_BYTES <= path.max_datagram]
             limit = max(delays[paths[0]], delays.get(origin, 0.0)) + _DETOUR_SECONDS
-            near = [path for path in fits if delays[path] <= limit]
-            if fits:
-                path = next((path for path in near or fits if room[path] > 0), None)
-                if path is None:
-                    break
-                batches[path].append(body)
-                room[path] -= len(body) + SEAL_BYTES + path.overhead
-                origin.tally.shards_resent += 1
+            path = next((path for path in paths if delays[path] <= limit and room[path] > 0), None)
+            if path is None:
+                break
+            for each in cut_again(body, path.max_datagram - SEAL_BYTES):
+                batches[path].append(each)
+                room[path] -= len(each) + SEAL_BYTES + path.overhead
+            origin.tally.shards_resent += 1
             self.waiting.popleft()
         for path, bodies in batches.items():
             if bodies:

@@ -5,10 +5,10 @@ from collections.abc import Sequence
 
 from smated.core.drops import Drops
 from smated.core.engine import Batch, size_of
-from smated.core.ingress.light import SMALL_BYTES, LightService
+from smated.core.ingress.light import LightService
 from smated.core.ingress.load import LoadMeter
 from smated.core.ingress.pinned import PinnedService
-from smated.core.ingress.queue.bins import Bin
+from smated.core.ingress.queue.bins import SMALL_BYTES, Bin
 from smated.core.ingress.queue.classes import ClassQueue
 from smated.core.ingress.queue.codel import Codel
 from smated.core.ingress.resend import Resender
@@ -29,7 +29,7 @@ class Scheduler:
     def __init__(self, queue: ClassQueue, sender: Sender, drops: Drops) -> None:
         self.queue, self._sender = queue, sender
         self.plan, self.demand = ClassPlan(), Demand()
-        self.meter, self.rounds, self.resender = LoadMeter(), Rounds(sender), Resender(sender)
+        self.meter, self.rounds, self.resender = LoadMeter(), Rounds(sender), Resender(sender, drops)
         self.wants_plan = False  # at once, because the load has outgrown this one
         self.served_at, self.backlogged_since = -math.inf, math.inf
         self._codel = Codel(drops)
@@ -48,21 +48,25 @@ class Scheduler:
     @property
     def unproven(self) -> Sequence[Path]:
         """The paths that are worth measuring now."""
-        return self.plan.heavy.unproven if self.demand.overloaded and not self._pins_all else ()
+        is_short = self.demand.overloaded or self.demand.unresponsive
+        return self.plan.heavy.unproven if is_short and not self._pins_all else ()
 
     def replan(self, views: Sequence[PathView], pins_all: bool, elapsed: float, now: float) -> None:
         """`pins_all` keeps heavy bins on their home paths too."""
-        self.demand = demand = self.meter.demand(self.plan.heavy.round_trip, now)
+        unresponsive = self.queue.has_unresponsive(now)
+        self.demand = demand = self.meter.demand(self.plan.heavy.round_trip, unresponsive, now)
         if pins_all:  # every path is in use already, so none waits for a backlog to join
             demand = demand._replace(backlog=1 << 40)
         self.plan = plan = plan_class(views, self.queue.wanted, demand, self.plan, now)
         self.rounds.views, self.wants_plan = plan.views, False
+        if not plan.shedding:  # so that a later burst is judged afresh
+            self.queue.unresponsive.clear()
         self._pins_all, self._is_balanced = pins_all, False
         self._total_rate = sum([plan.views[path].rate for path in plan.light.guards])
         self.queue.set_allowance(self._total_rate, elapsed)
         # A sender's window outlasts the round trip that it was grown for, as when a far path drops out.
         self._round_trip = max(plan.heavy.round_trip, self._round_trip * math.exp(-elapsed / _WINDOW_SECONDS))
-        self._codel.tune(self._round_trip, plan.heavy.next_delay)
+        self._codel.tune(plan.heavy, self._round_trip, now)
         self._codel.polices_tcp_only = plan.heavy.parity > 0 and self._is_pace_in_doubt(now)
         while_open = (demand.light + demand.heavy) * OPEN_SECONDS
         self._striped.sparse = while_open < plan.light.width * plan.light.body
@@ -80,7 +84,7 @@ class Scheduler:
         if bins := queue.heavy or queue.light:
             meter.has_tcp |= bins[0].is_tcp
         if queue.light:
-            self._light.serve(plan.light, self._total_rate, not self._pins_all, now)
+            self._light.serve(plan, self._total_rate, not self._pins_all, now)
             unserved = queue.size + queue.dropped_bytes
             meter.light_bytes += before - unserved
         if queue.heavy:
@@ -95,7 +99,7 @@ class Scheduler:
     def send_lone(self, bin: Bin, frames: Batch, outlet: Outlet, now: float) -> bool:
         """While nothing waits, send a small frame by the home that it has, if every path has room."""
         lane, path, size = self.plan.light, bin.home, size_of(frames)
-        is_light = size < SMALL_BYTES and bin.busy_until < now and not bin.listed
+        is_light = size < SMALL_BYTES and bin.busy_until < now and not bin.listed and lane is self.plan.call
         fits = size + PIECE_BYTES <= lane.body
         if not (is_light and fits and path and path.route and path in lane.carriers):
             return False

@@ -10,6 +10,7 @@ from smated.core.paths.verdict import Verdict
 from smated.core.settings import PathSettings, Protect
 
 EQUAL_DELAY_SECONDS = 0.004  # paths this close count as equally quick
+CALL_RATE = 256e3 / 8  # a call keeps below this, and is light on any link
 FITS = 0.8  # a load fits a rate if it needs no more than this of it
 
 
@@ -49,10 +50,11 @@ class Demand(NamedTuple):
     overloaded: bool = False  # the backlog does not drain
     inelastic: bool = False  # and it is not TCP's, so it will cost packets
     overflowing: bool = False  # and that has lasted long enough to pay for a metered path
+    unresponsive: bool = False  # a flow has ignored drops, so it cannot slow down
 
 
 class Lane(NamedTuple):
-    """Where one class's light or heavy traffic goes. With no carriers, it waits until it is stale."""
+    """Where one class's calls, light or heavy traffic go. With no carriers, it waits until it is stale."""
 
     parity: int = 0  # shards in each round
     width: int = 1  # the most data shards in a round
@@ -69,6 +71,7 @@ class Lane(NamedTuple):
 
 @dataclass(frozen=True)
 class ClassPlan:
+    call: Lane = field(default_factory=Lane)  # has the light lane's carriers, and often is that lane
     light: Lane = field(default_factory=Lane)
     heavy: Lane = field(default_factory=Lane)
     wanted: int = 0  # parity shards

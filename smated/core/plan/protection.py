@@ -37,6 +37,7 @@ def plan_class(
     named = {*light.guards, *light.spares, *heavy.stripe, *heavy.spares}
     return ClassPlan(
         light,
+        light,
         heavy,
         wanted=protect,
         in_force=max(min((light if wanted.protect == "auto" else heavy).parity, len(fit) - 1), 0),
@@ -107,8 +108,13 @@ def _heavy(
     ):  # TCP leaves slow start at the first added delay, such as a guard's
         return lane(0), demand.heavy > 0 and len(core) > 1
     full = lane(min(protect, len(core) + len(spares) - 1))
-    if not (demand.overloaded or previous.shedding):
+    if not (demand.overloaded or demand.unresponsive or previous.shedding):
         return full, False
+    if demand.unresponsive and full.parity:
+        need = demand.light + demand.heavy + demand.backlog / _CATCH_UP_SECONDS
+        lanes = [full] * previous.shedding + [lane(parity) for parity in reversed(range(full.parity))]
+        chosen = next((each for each in lanes if need <= FITS * each.rate), lanes[-1])
+        return chosen._replace(unproven=full.unproven), chosen is not full
     least = 0 if automatic else max(protect - _failures(core, failed, full, demand.inelastic), 0)
     unfitting = demand.light + demand.heavy + demand.backlog / _CATCH_UP_SECONDS > FITS * full.rate
     begins = demand.overloaded and (automatic or (unfitting and not full.next_delay))

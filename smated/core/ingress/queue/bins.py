@@ -4,9 +4,14 @@ import math
 from collections import deque
 
 from smated.core.engine import FrameQueue
+from smated.core.ingress.queue.response import Response
 from smated.core.paths.path import Path
+from smated.core.plan.model import CALL_RATE
 from smated.core.settings import TrafficClass
 from smated.core.wire.header import MAX_HOLD_SECONDS, ONE_PATH, RESENDABLE
+
+SMALL_BYTES = 600  # a call's packets are smaller, and a video's larger
+_CALL_BURST_SECONDS = 0.25  # how far a call may run ahead of its rate
 
 
 class Backlog:
@@ -19,13 +24,14 @@ class Backlog:
         self.size = self.count = 0  # bytes and frames waiting
         self.queued = self.drops = self.marks = self.dropped_bytes = 0
         self.seconds_per_byte = 0.0  # of a light flow's allowance
+        self.unresponsive: set[Bin] = set()  # bins whose senders ignore drops
 
 
 class Bin:
     __slots__ = (
         *("queue", "tag", "frames", "size", "listed", "busy_until", "deficit", "is_tcp"),
         *("home", "home_epoch", "load", "last_path", "spread_until", "resendable_until"),
-        *("steady_since", "steady_until"),
+        *("steady_since", "steady_until", "arrived", "is_call", "call_until", "response"),
         *("standing_at", "standing_size", "drop_at", "drop_count", "first_count", "dropping"),
     )
 
@@ -39,6 +45,10 @@ class Bin:
         self.deficit = 0
         self.is_tcp = False
         self.steady_since = self.steady_until = -math.inf  # how long it has kept a video's rate up
+        self.arrived = 0  # frames
+        self.is_call = False  # or the like: small packets at a low rate, which no TCP sends again
+        self.call_until = -math.inf  # how long its frames would keep a call's rate busy
+        self.response: Response | None = None  # from its first drop on
         # MATE
         self.home: Path | None = None
         self.home_epoch = -1
@@ -51,6 +61,14 @@ class Bin:
         self.drop_at = -math.inf
         self.drop_count = self.first_count = 0
         self.dropping = False
+
+    def note_frames(self, count: int, size: int, now: float) -> None:
+        """That many have arrived, of `size` bytes in all."""
+        self.arrived += count
+        if not self.is_tcp:
+            ahead = min(max(self.call_until - now, 0.0) + size / CALL_RATE, 2 * _CALL_BURST_SECONDS)
+            self.call_until = now + ahead
+            self.is_call = size < SMALL_BYTES * count and ahead < _CALL_BURST_SECONDS
 
     def label(self, only_path: Path | None, resendable: bool, now: float) -> int:
         """The first word of pieces that leave now. `only_path` is None if they are striped or covered."""

@@ -6,7 +6,7 @@ from smated.core.drops import Drop, Drops
 from smated.core.engine import Batch
 from smated.core.ingress.queue.bins import Backlog, Bin
 from smated.core.ingress.queue.codel import STALE_SECONDS
-from smated.core.plan.model import Wanted
+from smated.core.plan.model import CALL_RATE, Wanted
 from smated.core.settings import DEFAULT_CLASS, Policy, TrafficClass
 from smated.core.wire.header import BIN_BITS, CLASS_SLOTS
 
@@ -18,7 +18,7 @@ _HEAVY_SECONDS = 0.15  # a bin is heavy once it is this far ahead of a light flo
 _HEAVY_MEMORY_SECONDS = 1.0
 _SQUEEZE_WAIT_SECONDS = 0.02
 _SQUEEZE_SECONDS = 1.0
-_MIN_LIGHT_RATE = 256e3 / 8  # a call is light on any link
+_ENDED_SECONDS = 1.0
 
 
 class ClassQueue(Backlog):
@@ -29,7 +29,7 @@ class ClassQueue(Backlog):
         self.bins: dict[int, Bin] = {}
         self.squeezed_until = -math.inf
         self._crowd = 0.0
-        self.seconds_per_byte = 1 / _MIN_LIGHT_RATE
+        self.seconds_per_byte = 1 / CALL_RATE
 
     def bin(self, number: int) -> Bin:
         if number not in self.bins:
@@ -42,10 +42,16 @@ class ClassQueue(Backlog):
         if waited > _SQUEEZE_WAIT_SECONDS and bin.busy_until - now < _HEAVY_SECONDS:
             self.squeezed_until = now + _SQUEEZE_SECONDS
 
+    def has_unresponsive(self, now: float) -> bool:
+        """Whether a flow that has ignored drops is still sending."""
+        if self.unresponsive:
+            self.unresponsive = {bin for bin in self.unresponsive if now - bin.busy_until < _ENDED_SECONDS}
+        return bool(self.unresponsive)
+
     def set_allowance(self, total_rate: float, elapsed: float) -> None:
         """A flow is light below an eighth of the tunnel, and below half a fair share among heavy ones."""
         self._crowd = max(self._crowd * math.exp(-elapsed), len(self.heavy))
-        self.seconds_per_byte = 1 / max(total_rate / max(8, 2 * self._crowd), _MIN_LIGHT_RATE)
+        self.seconds_per_byte = 1 / max(total_rate / max(8, 2 * self._crowd), CALL_RATE)
 
 
 class Queue:
@@ -85,6 +91,7 @@ class Queue:
                 self._drops[Drop.MALFORMED_PACKET] += len(frames)
                 continue
             queue, count, size = bin.queue, len(frames), bin.frames.add(frames, now)
+            bin.note_frames(count, size, now)
             bin.size += size
             queue.size += size
             queue.count += count

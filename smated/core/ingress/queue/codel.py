@@ -7,6 +7,8 @@ import math
 
 from smated.core.drops import Drop, Drops
 from smated.core.ingress.queue.bins import Bin
+from smated.core.ingress.queue.response import Response
+from smated.core.plan.model import Lane
 
 STALE_SECONDS = 1.0
 DRAINING = 0.9  # a backlog that has shrunk to this of its size is on its way out
@@ -22,31 +24,55 @@ class Codel:
     def __init__(self, drops: Drops) -> None:
         self._drops = drops
         self.polices_tcp_only = False
-        self.tune(0.0, 0.0)
+        self._lane, self._shed_at = Lane(), -math.inf
+        self.tune(self._lane, 0.0, 0.0)
 
-    def tune(self, round_trip: float, allowance: float) -> None:
-        """`allowance` is backlog that would bring another path into use."""
-        self._target = max(_MIN_TARGET_SECONDS, _TARGET_ROUND_TRIPS * round_trip, 1.2 * allowance)
+    def tune(self, lane: Lane, round_trip: float, now: float) -> None:
+        """Follow the heavy lane. The target allows the backlog that would bring another path into use."""
+        if lane.parity < self._lane.parity:
+            self._shed_at = now
+        self._lane = lane
+        self._target = max(_MIN_TARGET_SECONDS, _TARGET_ROUND_TRIPS * round_trip, 1.2 * lane.next_delay)
         self._interval = max(_MIN_INTERVAL_SECONDS, round_trip + self._target)
 
     def police(self, bin: Bin, now: float) -> None:
         """Drop or mark at the head of a bin that is about to be served."""
-        if self.polices_tcp_only and not bin.is_tcp:
-            return
+        if not bin.is_tcp:
+            if bin.response:
+                bin.response.note_backlog(bin.size)
+            if now - self._shed_at < _REPLAN_SECONDS:  # what it loses from now on is another matter
+                bin.dropping, bin.standing_at, bin.drop_at = False, math.inf, -math.inf
+                return
+            if self.polices_tcp_only:
+                return
         while bin.size and not bin.frames.offset:
             waited = bin.frames.waited(now)
             if waited < self._target or (len(bin.frames) == 1 and waited < self._interval):
                 bin.dropping, bin.standing_at = False, math.inf
                 return
             ignored = bin.dropping and bin.drop_count - bin.first_count >= _IGNORED_DROPS
-            if bin.is_tcp or not (ignored and waited > self._interval):
-                if not self._is_due(bin, now):
-                    return
-                if bin.frames.mark():
-                    bin.queue.marks += 1
-                    return
-            bin.discard()
-            self._drops[Drop.CONGESTION] += 1
+            if ignored and waited > self._interval and not (bin.is_tcp or self._lane.parity):
+                self._drop(bin)  # with no parity left to give way, the backlog does
+            elif not self._is_due(bin, now) or self._signal(bin, waited, now):
+                return
+
+    def _signal(self, bin: Bin, waited: float, now: float) -> bool:
+        """Mark the first frame if its sender understands that, or else drop it. True for a mark."""
+        if is_marked := bin.frames.mark():
+            bin.queue.marks += 1
+        size = 0 if is_marked else self._drop(bin)
+        if not bin.is_tcp:
+            response = bin.response = bin.response or Response()
+            response.note_drop(size, bin.arrived, self._lane.round_trip + waited, now)
+            if response.is_unresponsive:
+                bin.queue.unresponsive.add(bin)
+            else:
+                bin.queue.unresponsive.discard(bin)
+        return is_marked
+
+    def _drop(self, bin: Bin) -> int:
+        self._drops[Drop.CONGESTION] += 1
+        return bin.discard()
 
     def _is_due(self, bin: Bin, now: float) -> bool:
         if bin.dropping:
