@@ -6,7 +6,7 @@ import gc
 import json
 import logging
 import signal
-from collections.abc import Coroutine
+from collections.abc import Coroutine, Iterable
 from dataclasses import replace
 from typing import Any
 
@@ -19,6 +19,7 @@ from smated.core.output import Event, PathAdded, PathChanged, PathCollapsed, Pat
 from smated.errors import UserError
 from smated.linux import systemd
 from smated.linux.packets.memory import gather_heap, keep_freed_memory
+from smated.linux.reloads import Reloads
 from smated.linux.routing.router import End, Router
 from smated.linux.tunnels import Tunnels
 from smated.linux.uplinks.hub import Hub
@@ -42,14 +43,14 @@ class Daemon:
         self._config = config
         self._site: Site | None = None  # unless this is a hub
         self._stopping = asyncio.Event()
-        self._reload_wanted = asyncio.Event()
+        self._reloads = Reloads(self._reload)
         self._failure: BaseException | None = None
 
     async def run(self) -> None:
         """Until SIGTERM or SIGINT. However it ends, the host is left as it was found."""
         loop = asyncio.get_running_loop()
         loop.set_exception_handler(self._on_exception)
-        loop.add_signal_handler(signal.SIGHUP, self._reload_wanted.set)
+        loop.add_signal_handler(signal.SIGHUP, self._reloads.want)
         for stop in (signal.SIGTERM, signal.SIGINT):
             loop.add_signal_handler(stop, self._stopping.set)
         async with contextlib.AsyncExitStack() as cleanup:
@@ -71,6 +72,7 @@ class Daemon:
         end: End = self._site or cleanup.enter_context(contextlib.closing(Hub(config, tunnels.pump)))
         monitor = self._monitor = Monitor(config, tunnels.snapshots)
         monitor.commands["config"] = lambda _: asyncio.to_thread(_in_force, self._config)
+        monitor.commands["reload"] = self._reloads.answer
         await monitor.start()
         cleanup.push_async_callback(monitor.close)
         tunnels.pump.turn()  # to learn of the paths, so that they are routed before anything is captured
@@ -78,7 +80,7 @@ class Daemon:
         gc.freeze()  # what exists by now lasts, and need never be scanned
         gather_heap()
         keep_freed_memory()
-        jobs = [router.follow(end), _feed_watchdog(), self._serve_reloads()]
+        jobs = [router.follow(end), _feed_watchdog(), self._reloads.serve()]
         if self._site:
             jobs.append(self._site.tend())
         for job in jobs:
@@ -86,7 +88,7 @@ class Daemon:
         role = f"hub on {', '.join(map(str, config.listen))}" if config.listen else "site"
         log.info("smated %s runs %s as a %s", __version__, _describe(config), role)
         log.info("%s", CHOICE.note or f"the engine is {CHOICE.name}")
-        _log_warnings(config)
+        _log_warnings(config.warnings)
         systemd.notify("READY=1")
 
     def _spawn(self, job: Coroutine[None, None, None]) -> asyncio.Task[None]:
@@ -118,31 +120,26 @@ class Daemon:
             case PathChanged(path_id, up):
                 self._site.set_state(path_id, up)
 
-    async def _serve_reloads(self) -> None:
-        while True:
-            await self._reload_wanted.wait()
-            self._reload_wanted.clear()
-            systemd.notify_reloading()
-            try:
-                await self._adopt(await asyncio.to_thread(load, self._config.file))
-            except (UserError, OSError) as error:
-                log.error("not reloaded; the running configuration stays in force:\n%s", error)
-            systemd.notify("READY=1")
-
-    async def _adopt(self, new: Config) -> None:
+    async def _reload(self) -> list[str]:
+        """Returns what the operator should know of the outcome."""
         old = self._config
+        new = await asyncio.to_thread(load, old.file, lenient=True)
         if bool(new.paths) != bool(old.paths):
             raise UserError("changing between site ([[path]]) and hub (tunnel.listen) needs a restart")
-        if bool(new.sites) != bool(old.sites):
+        if new.serves_sites != old.serves_sites:
             raise UserError("changing between one tunnel and [[site]] tables needs a restart")
-        for field, name in FIXED_AT_START.items():
-            if getattr(new, field) != getattr(old, field):
-                log.warning("%s has changed, which needs a restart; the old value stays in force", name)
+        warnings = [
+            f"{name} has changed, which needs a restart; the old value stays in force"
+            for field, name in FIXED_AT_START.items()
+            if getattr(new, field) != getattr(old, field)
+        ]
+        warnings += new.warnings
         self._config = replace(new, **{field: getattr(old, field) for field in FIXED_AT_START})
         self._monitor.config = self._config
-        await self._tunnels.configure(self._config)
-        _log_warnings(new)
+        outages = await self._tunnels.configure(self._config)
+        _log_warnings(warnings)
         log.info("reloaded %s", new.file)
+        return warnings + outages
 
 
 async def _feed_watchdog() -> None:
@@ -160,9 +157,9 @@ def _in_force(config: Config) -> bytes:
 
 def _describe(config: Config) -> str:
     count = len(config.sites)
-    return f"{count} tunnel{'s' * (count > 1)}" if count else config.device
+    return f"{count} tunnel{'s' * (count != 1)}" if config.serves_sites else config.device
 
 
-def _log_warnings(config: Config) -> None:
-    for warning in config.warnings:
+def _log_warnings(warnings: Iterable[str]) -> None:
+    for warning in warnings:
         log.warning("%s", warning)

@@ -20,7 +20,9 @@ class NotRunning(UserError):
 
 def ask_status(path: Path) -> Status:
     """Of the first site, at a hub of many."""
-    return ask_statuses(path)[0]
+    if statuses := ask_statuses(path):
+        return statuses[0]
+    raise UserError(f"the hub on {path} serves no site; if its file has any, reload it")
 
 
 def ask_statuses(path: Path) -> list[Status]:
@@ -33,11 +35,11 @@ def ask_statuses(path: Path) -> list[Status]:
         raise _broken_off(path) from None
 
 
-def ask(path: Path, request: str) -> bytes:
+def ask(path: Path, request: str, patience: float = PATIENCE_SECONDS) -> bytes:
     """A daemon that does not know the request answers with nothing."""
     try:
         with socket.socket(socket.AF_UNIX) as connection:
-            connection.settimeout(PATIENCE_SECONDS)
+            connection.settimeout(patience)
             connection.connect(str(path))
             connection.sendall(f"{request}\n".encode())
             with connection.makefile("rb") as answer:
@@ -73,7 +75,7 @@ def start_command(file: Path) -> str:
 
 
 def _broken_off(path: Path) -> UserError:
-    return UserError(f"no status came from {path}; if the daemon is just stopping, try again")
+    return UserError(f"no answer came from {path}; if the daemon is just stopping, try again")
 
 
 def _forbidden(path: Path) -> UserError:

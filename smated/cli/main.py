@@ -20,6 +20,7 @@ COMMANDS = {
     "keygen": "print a new key",
     "check": "validate a file and print the settings that it gives",
     "run": "run a tunnel in the foreground",
+    "reload": "apply a changed file to its running tunnel",
     "status": "show paths, classes and the protection in force",
     "doctor": "say why a tunnel or a path is not up",
     "demo": "cut links under real daemons, and show that nothing is lost",

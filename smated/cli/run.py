@@ -10,6 +10,7 @@ from pathlib import Path
 
 from smated.cli.log import LogFormatter
 from smated.config import load
+from smated.linux.secrecy import forbid_core_dumps
 
 # Packets make many objects but no cycles, so they should never start a collection. The few cycles that
 # asyncio makes must not pile up in the older generations.
@@ -26,7 +27,8 @@ def run(arguments: argparse.Namespace) -> int:
     # Until the daemon handles signals there is nothing to reload, and nothing to clean up.
     signal.signal(signal.SIGHUP, signal.SIG_IGN)
     signal.signal(signal.SIGTERM, lambda *_: sys.exit(0))
-    config = load(arguments.file)
+    forbid_core_dumps()
+    config = load(arguments.file, lenient=True)
     _set_up_logging()
     _tune_interpreter()
 

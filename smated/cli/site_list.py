@@ -10,6 +10,8 @@ WORDS = ("SITE", "DEVICE", "STATE")
 
 
 def site_list(sites: list[SiteStatus]) -> list[str]:
+    if not sites:
+        return [f"{paint('hub', BOLD)}: serves no site; 'smated add-site' adds one"]
     up = sum(site.up for site in sites)
     lines = columns(HEADING, [_row(site) for site in sites], WORDS)
     strangers = sites[0].strangers
@@ -37,7 +39,7 @@ def _row(site: SiteStatus) -> list[str]:
 
 def _state(site: SiteStatus) -> str:
     if not site.in_service:
-        return f"{paint('out of service', RED)}, it has no device"
+        return f"{paint('out of service', RED)}, it has no key or no device"
     if not site.up:
         return paint("down", RED) + ("" if site.handshakes["completed"] else ", has not connected yet")
     return verdict(site)

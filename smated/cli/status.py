@@ -84,7 +84,7 @@ class _Survey:
 
     def single(self, socket: Path) -> Status | None:
         """The status to show in full, unless it is a list of sites that is wanted."""
-        first = self.tunnels[socket][0]
+        first = next(iter(self.tunnels[socket]), None)
         return first if self._site or not isinstance(first, SiteStatus) else None
 
     def describe(self, socket: Path) -> list[str]:
@@ -95,7 +95,7 @@ class _Survey:
         documents = [status.document for each in self.tunnels.values() for status in each]
         if not self._socket:
             return documents
-        if not documents:
+        if not self.tunnels:
             return None
         return documents[0] if self.single(self._socket) else documents
 

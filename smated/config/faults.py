@@ -29,8 +29,8 @@ class ConfigError(UserError):
 class Findings:
     """The faults and warnings of one file."""
 
-    def __init__(self, file: Path) -> None:
-        self._file = file
+    def __init__(self, file: Path, *, lenient: bool = False) -> None:
+        self._file, self._lenient = file, lenient
         self._faults: list[str] = []
         self.warnings: list[str] = []
 
@@ -39,6 +39,10 @@ class Findings:
         if len(self._faults) == MAX_FAULTS:
             self._faults.append(self._line("", f"stopped after {MAX_FAULTS} faults"))
             raise self.error()
+
+    def bearable_fault(self, where: str, text: str) -> None:
+        """One that a hub can run with. When reading leniently, it is only a warning."""
+        (self.warn if self._lenient else self.fault)(where, text)
 
     def warn(self, where: str, text: str) -> None:
         self.warnings.append(self._line(where, text))

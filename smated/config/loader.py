@@ -24,14 +24,16 @@ RUNTIME_DIRECTORY = Path("/run/smated")
 STATE_DIRECTORY = Path("/var/lib/smated")
 SOCKET_NAME = "control.sock"
 _NO_SITE = (
-    "this hub serves no site. Add one with 'smated add-site', or give [tunnel] a key_file and addresses; "
-    "to cut its last site off, stop the hub"
+    "this hub serves no site. Add one with 'smated add-site', or give [tunnel] a key_file and addresses"
 )
 
 
-def load(file: Path, content: bytes | None = None) -> Config:
-    """With `content`, what the file would mean if it held that."""
-    findings = Findings(file)
+def load(file: Path, content: bytes | None = None, *, lenient: bool = False) -> Config:
+    """With `content`, what the file would mean if it held that.
+
+    The daemon is `lenient`: it takes a hub that has no site, or sites whose keys cannot be read.
+    """
+    findings = Findings(file, lenient=lenient)
     top = _open(file, findings, content)
     path_tables, class_tables = top.tables("path", MAX_PATHS), top.tables("class", MAX_CLASSES)
     site_tables = top.tables("site", MAX_SITES)
@@ -39,12 +41,12 @@ def load(file: Path, content: bytes | None = None) -> Config:
     if path_tables and site_tables:
         top.fault("", "a hub has [[site]] tables and a site has [[path]] tables; remove one or the other")
         raise findings.error()
-    if not (path_tables or site_tables or any(key in tunnel for key in OWN_KEYS)) and "listen" in tunnel:
-        top.fault("", _NO_SITE)
-        raise findings.error()
+    serves_sites = _serves_sites(top, tunnel)
+    if serves_sites and not site_tables:
+        findings.bearable_fault("", _NO_SITE)
 
-    blank = Config(file.absolute(), _default_device(file, top))
-    config = read_options(tunnel, blank) if site_tables else read_tunnel(tunnel, blank)
+    blank = Config(file.absolute(), _default_device(file, serves_sites))
+    config = read_options(tunnel, blank) if serves_sites else read_tunnel(tunnel, blank)
     if path_tables and config.nat:
         tunnel.fault("nat", "is for a hub, which masquerades for its sites; set it in the hub's file")
     metrics = monitor.get("metrics", network.listener, None)
@@ -63,7 +65,7 @@ def load(file: Path, content: bytes | None = None) -> Config:
     sites = read_sites(site_tables, tunnel, config) if site_tables else ()
     if findings.has_faults:
         raise findings.error()
-    return replace(config, sites=sites, warnings=tuple(findings.warnings))
+    return replace(config, serves_sites=serves_sites, sites=sites, warnings=tuple(findings.warnings))
 
 
 def control_socket_of(file: Path) -> Path:
@@ -78,13 +80,21 @@ def state_dir_of(file: Path) -> Path:
 
 def _monitor_and_device(file: Path) -> tuple[Table, str]:
     top = _open(file, Findings(file))
-    device = top.table("tunnel").get("device", network.interface_name, _default_device(file, top))
-    return top.table("monitor"), device
+    tunnel = top.table("tunnel")
+    default = _default_device(file, _serves_sites(top, tunnel))
+    return top.table("monitor"), tunnel.get("device", network.interface_name, default)
 
 
-def _default_device(file: Path, top: Table) -> str:
+def _serves_sites(top: Table, tunnel: Table) -> bool:
+    """It has [[site]] tables, or is what remains of such a file without them."""
+    if not top.is_empty("site"):
+        return True
+    return "listen" in tunnel and top.is_empty("path") and not any(key in tunnel for key in OWN_KEYS)
+
+
+def _default_device(file: Path, serves_sites: bool) -> str:
     """A hub of many sites has no device of its own, so it goes by its file, as its unit does."""
-    return DEFAULT_DEVICE if top.is_empty("site") else f"@{file.stem}"
+    return f"@{file.stem}" if serves_sites else DEFAULT_DEVICE
 
 
 def _open(file: Path, findings: Findings, content: bytes | None = None) -> Table:

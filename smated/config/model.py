@@ -39,7 +39,7 @@ class Config:
     device: str
     addresses: tuple[IPv4Interface | IPv6Interface, ...] = ()
     key_file: Path = Path()
-    keys: tuple[bytes, ...] = field(default=(), repr=False)  # one for each line of the key file
+    keys: tuple[bytes, ...] = field(default=(), repr=False)  # from the key file; see `load` for none
     listen: tuple[Endpoint, ...] = ()  # the hub has these
     paths: tuple[PathConfig, ...] = ()  # the site has these
     routes: tuple[Network, ...] = ()
@@ -56,13 +56,14 @@ class Config:
     nat: bool = False  # only at a hub
     state_dir: Path = Path()
     warnings: tuple[str, ...] = ()
+    serves_sites: bool = False  # even if the last one has been removed
     sites: tuple["Config", ...] = ()
     name: str = ""  # only one of `sites` has this and the next
     sources: tuple[Network, ...] = ()
 
     @property
     def tunnels(self) -> tuple["Config", ...]:
-        return self.sites or (self,)
+        return self.sites if self.serves_sites else (self,)
 
     @property
     def own_networks(self) -> tuple[Network, ...]:

@@ -55,6 +55,11 @@ class Table:
     def fault(self, key: str, text: str) -> None:
         self._findings.fault(self._where(key), text)
 
+    def own_fault(self, key: str, text: str) -> None:
+        """One that keeps only this table's tunnel from working, which a hub of many sites can bear."""
+        note = self._findings.bearable_fault if self._kind == "site" else self._findings.fault
+        note(self._where(key), text)
+
     def warn(self, key: str, text: str) -> None:
         self._findings.warn(self._where(key), text)
 

@@ -1,6 +1,7 @@
 """The one place where files are read, in whichever encoding and line ending an editor chose."""
 
 import codecs
+import errno
 import os
 import re
 import stat
@@ -9,8 +10,10 @@ from pathlib import Path
 from typing import Any
 
 from smated.config.faults import Invalid
+from smated.errors import UserError
 
 MAX_FILE_BYTES = 1 << 20
+_SHORTAGES = (errno.EMFILE, errno.ENFILE, errno.ENOMEM)
 
 # UTF-32 comes first, because its little-endian mark begins with UTF-16's.
 _MARKS = {
@@ -59,6 +62,8 @@ def _read_bytes(file: Path) -> bytes:
     except PermissionError:
         raise Invalid(f"may not be read by user {os.geteuid()}; use sudo, or change its owner") from None
     except OSError as error:
+        if error.errno in _SHORTAGES:  # no fault of the file's, for which a site should be cut off
+            raise UserError(f"cannot read {file}: {error.strerror}") from None
         raise Invalid(f"cannot be read ({error.strerror}); check the name") from None
     if len(content) > MAX_FILE_BYTES:
         raise Invalid("is larger than 1 MiB; check that this is the right file")

@@ -52,7 +52,7 @@ def _read_keys(table: Table, key_file: Path) -> tuple[bytes, ...]:
     try:
         keys = read_keys(key_file)
     except Invalid as error:
-        table.fault("key_file", f"{key_file} {error}")
+        table.own_fault("key_file", f"{key_file} {error}")
         return ()
     if is_exposed(key_file):
         table.warn("key_file", f"other users can read or change the key; run: chmod 600 {key_file}")

@@ -109,7 +109,7 @@ class Strangers:
 class SiteSnapshot:
     name: str
     device: str
-    in_service: bool  # unless its device could not be made, or was deleted
+    in_service: bool  # unless it has no key, or its device could not be made or was deleted
     tunnel: Snapshot
 
 

@@ -43,13 +43,16 @@ class Tunnels:
         self._running: dict[str, _Running] = {}  # by device
         self._sorter = Sorter()
         self._fault_log = Limiter(FAULT_LOG_SECONDS, burst=1)
-        self.lone = None if config.sites else Tunnel(config.settings, monotonic())
+        self.lone = None if config.serves_sites else Tunnel(config.settings, monotonic())
         self.pump = Pump(self._sort)
-        if config.sites:
+        if config.serves_sites:
             _allow_many_files()
 
-    async def configure(self, config: Config) -> None:
-        """Starts, changes and stops tunnels to match. Those that stay carry on meanwhile."""
+    async def configure(self, config: Config) -> list[str]:
+        """Starts, changes and stops tunnels to match. Those that stay carry on meanwhile.
+
+        Returns a line for each site that is out of service.
+        """
         self._config = config
         wanted = {each.device: each for each in config.tunnels}
         gone = [each for each in self._running.values() if not _is_same(each.config, wanted)]
@@ -62,12 +65,15 @@ class Tunnels:
         for each in gone:
             log.info("site %s: removed", each.config.name)
         new = [each for each in config.tunnels if each.device not in self._running]
-        await asyncio.gather(*map(self._start, new, await asyncio.to_thread(_create_devices, new)))
+        faults = await asyncio.gather(*map(self._start, new, await asyncio.to_thread(_create_devices, new)))
         self._note_stranded()
+        outages = [(site, fault) for site, fault in zip(new, faults, strict=True) if fault]
+        outages += [(site, f"it has no key in {site.key_file}.") for site in config.sites if not site.keys]
+        return [_log_outage(*each) for each in outages]
 
     async def start(self) -> None:
         await self.configure(self._config)
-        if not self._running:
+        if self._config.sites and not self._running:
             raise UserError("no site could be started, for the reasons above")
 
     async def close(self) -> None:
@@ -105,22 +111,23 @@ class Tunnels:
     def _observe(self, site: Config, now: float) -> SiteSnapshot:
         running = self._running.get(site.device)
         tunnel = running.core.snapshot(now) if running else before_dialling(site.policy)
-        return SiteSnapshot(site.name, site.device, running is not None, tunnel)
+        return SiteSnapshot(site.name, site.device, bool(running and site.keys), tunnel)
 
-    async def _start(self, config: Config, created: Tun | UserError) -> None:
+    async def _start(self, config: Config, created: Tun | UserError) -> str | None:
+        """Returns why a site could not be started."""
         try:
             tun = await self._set_up(config, created)
         except UserError as error:
             if self.lone:
                 raise
-            _log_outage(config, error)
-            return
+            return str(error).replace("tunnel.", "its ")
         core = self.lone or self._sorter.add(config.settings, config.own_networks)
         running = self._running[config.device] = _Running(config, core, tun)
         limit_frames = partial(self._router.limit_frames, tun.index)
         hear, fail = partial(self._hear, running), partial(self._fail, running)
         shortcut = self.lone.shortcut if self.lone else None
         self.pump.attach(Device(core, tun, hear, limit_frames, fail, shortcut))
+        return None
 
     async def _set_up(self, config: Config, tun: Tun | UserError) -> Tun:
         if isinstance(tun, UserError):
@@ -205,6 +212,7 @@ def _log_notice(event: Event, site: str) -> None:
         log.log(level, "%s%s", site and f"site {site}: ", event.text)
 
 
-def _log_outage(site: Config, cause: object) -> None:
-    text = str(cause).replace("tunnel.", "its ")
-    log.error("site %s: %s The site is out of service until the next reload.", site.name, text)
+def _log_outage(site: Config, cause: str) -> str:
+    line = f"site {site.name}: {cause} The site is out of service until the next reload."
+    log.error("%s", line)
+    return line

@@ -163,3 +163,11 @@ def test_runs_at_the_same_time_lose_no_site(file):
     with ThreadPoolExecutor(4) as pool:
         assert set(pool.map(add, "abcd")) == {0}
     assert len(load(file).sites) == 6
+
+
+def test_neither_an_empty_hub_nor_another_sites_missing_key_is_in_the_way(file):
+    file.write_text('[tunnel]\nlisten = ["192.0.2.1:500"]\n')
+    assert add("shop") == 0
+    file.with_name("shop.key").unlink()
+    assert add("depot") == 0
+    assert [site.name for site in load(file, lenient=True).sites] == ["shop", "depot"]

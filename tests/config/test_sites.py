@@ -8,7 +8,7 @@ import pytest
 from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
-from smated.config import ConfigError, control_socket_of, state_dir_of
+from smated.config import ConfigError, control_socket_of, load, state_dir_of
 from smated.config.render import effective, to_toml
 from smated.config.table import KEYS
 from smated.core.settings import Policy
@@ -36,6 +36,29 @@ def test_a_site_takes_what_it_does_not_state_from_the_tunnel(files):
     shop, depot = files.load(text).sites
     assert (shop.mtu, shop.policy, shop.when_down) == (1400, Policy(1, "flow"), "withdraw")
     assert (depot.mtu, depot.policy, depot.when_down) == (1300, Policy(0, "flow"), "withdraw")
+
+
+@pytest.mark.parametrize("spoil", [Path.unlink, lambda file: file.write_text("junk")], ids=["gone", "junk"])
+def test_one_sites_key_is_a_fault_that_the_daemon_bears(files, spoil):
+    spoil(files.file.with_name("shop.key"))
+    assert "site[1].key_file" in files.refusal(hub())
+    config = load(files.file, lenient=True)
+    assert [len(site.keys) for site in config.sites] == [0, 1]
+    assert "shop.key" in config.warnings[0]
+
+
+def test_a_lone_tunnels_key_is_never_borne(files):
+    files.load()
+    files.key_file.unlink()
+    with pytest.raises(ConfigError, match="does not exist"):
+        load(files.file, lenient=True)
+
+
+def test_a_hub_without_sites_is_borne_and_keeps_its_socket(files):
+    socket = files.load(hub()).socket
+    assert "serves no site" in files.refusal('[tunnel]\nlisten = "0.0.0.0:7447"')
+    config = load(files.file, lenient=True)
+    assert (config.tunnels, config.socket, control_socket_of(files.file)) == ((), socket, socket)
 
 
 def test_nat_and_the_kill_switch_are_set_for_all_sites_or_for_one(files):
@@ -75,7 +98,7 @@ def test_the_socket_and_the_state_are_named_after_the_file(files):
         (hub(depot={"routes": "fd00::/64"}, mtu=1000), "site[2].mtu: IPv6 needs"),
         (hub(depot={"listen": "0.0.0.0:1"}), "belongs under [tunnel]"),
         (hub(key_file="tunnel.key"), "tunnel.key_file: with [[site]] tables"),
-        ('[tunnel]\nlisten = "0.0.0.0:7447"', "to cut its last site off, stop the hub"),
+        ('[tunnel]\nlisten = "0.0.0.0:7447"', "this hub serves no site"),
         (hub() + "[[path]]", "remove one or the other"),
         (hub() + "[[site]]\n" * 999, "at most 1000"),
     ],

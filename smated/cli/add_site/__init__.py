@@ -64,13 +64,13 @@ def _hub_as_typed(value: object) -> str:
 def run(arguments: argparse.Namespace) -> int:
     file = arguments.file or hub_file.find()
     with hub_file.locked(file), ExitStack() as undo:
-        before = load(file) if file.exists() else None
+        before = load(file, lenient=True) if file.exists() else None
         draft = _prepare(before, arguments) if before else _new_draft(arguments)
         entries, invitation = _compose(arguments, before)
         draft = hub_file.append(draft, entries, file)
         written = _write_site(invitation, file, undo, has_file=not arguments.invite)
-        hub = load(file, bytes(draft))
-        backup = file.with_name(file.name + BACKUP_SUFFIX) if before and not before.sites else None
+        hub = load(file, bytes(draft), lenient=True)
+        backup = file.with_name(file.name + BACKUP_SUFFIX) if before and not before.serves_sites else None
         if before:
             hub_file.rewrite(file, bytes(draft), undo, backup)
         else:
@@ -113,7 +113,7 @@ def _prepare(hub: Config, arguments: argparse.Namespace) -> Draft:
             "choose another name, or to start afresh, remove its [[site]] table and its files"
         )
     draft = Draft.of(hub.file.read_bytes())
-    if hub.sites:
+    if hub.serves_sites:
         return draft
     if not arguments.first_site:
         raise UserError(
@@ -214,7 +214,7 @@ def _next_steps(
 def _activation(hub: Config, before: Config | None) -> str:
     if not before:
         verb, by_hand = "enable --now", f"Let UDP port {hub.listen[0].port} in, and start the hub"
-    elif before.sites:
+    elif before.serves_sites:
         verb, by_hand = "reload", "Reload the hub, which disturbs no other site"
     else:
         verb, by_hand = "restart", "Restart the hub this once, which interrupts the first site for a moment"

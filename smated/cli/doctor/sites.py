@@ -43,7 +43,7 @@ def examine(config: Config, statuses: list[Status]) -> Iterator[Finding]:
 def _examine_site(subject: str, site: Config, status: SiteStatus) -> Iterator[Finding]:
     if not status.in_service:
         remedy = f"The log says why. Make sure that nothing else has a device {site.device}, and reload."
-        yield Finding(Verdict.FAIL, subject, "out of service, because it has no device", remedy)
+        yield Finding(Verdict.FAIL, subject, "out of service, because it has no key or no device", remedy)
     elif not status.up:
         yield Finding(Verdict.FAIL, subject, "not connected", AT_THE_SITE)
     elif down := [path.name for path in status.paths if path.state != "up"]:

@@ -39,7 +39,10 @@ class HubSite(Numbers):
 
     def reconfigure(self, settings: Settings, sources: tuple[Network, ...], now: float) -> None:
         self._filter = source_filter(sources)
-        if self._core and settings != self.settings:
+        if self._core and not settings.keys:
+            self.stop()
+            self._events.notice("no key", "warning", "ended its session, since it has no key any more", now)
+        elif self._core and settings != self.settings:
             self._core.reconfigure(settings, now)
             self._heard_at = now  # so that a revoked session ends on time
         self.settings = settings

@@ -5,6 +5,7 @@ import errno
 import fcntl
 import logging
 import os
+import resource
 import socket
 import struct
 
@@ -25,6 +26,8 @@ TUN_F_CSUM, TUN_F_TSO4, TUN_F_TSO6, TUN_F_TSO_ECN = 0x01, 0x02, 0x04, 0x08
 
 # One read takes at most this much, so that a busy device leaves time for the sockets.
 BATCH_BYTES = 1 << 20
+SPARE_DESCRIPTORS = 24  # that devices leave for routing, the monitor and the next reload
+_NO_FILES = "too many files are open. Raise the limit (LimitNOFILE in the unit, or ulimit -n)."
 
 
 class Tun:
@@ -33,7 +36,11 @@ class Tun:
     def __init__(self, name: str) -> None:
         self.name = name
         self._descriptor = _create(name)
-        self.index = socket.if_nametoindex(name)
+        try:
+            self.index = socket.if_nametoindex(name)
+        except OSError:  # it takes a descriptor too, and does not say why it failed
+            self.close()
+            raise UserError(f"cannot create device {name}: {_NO_FILES}") from None
         _enable_offloads(self._descriptor)
 
     def fileno(self) -> int:
@@ -61,13 +68,15 @@ class Tun:
 
 def _create(name: str) -> int:
     try:
-        descriptor = os.open(CLONE_DEVICE, os.O_RDWR | os.O_NONBLOCK)
+        descriptor = _open_leaving_spares(CLONE_DEVICE)
     except PermissionError:
         raise UserError(
             f"no permission to open {CLONE_DEVICE}. Run as root, or give that file mode 0666 "
             "and smated the capability CAP_NET_ADMIN."
         ) from None
     except OSError as error:
+        if error.errno in (errno.EMFILE, errno.ENFILE):
+            raise UserError(f"cannot create device {name}: {_NO_FILES}") from None
         raise UserError(
             f"cannot open {CLONE_DEVICE}: {error.strerror}. Load the driver with `modprobe tun`; "
             f"in a container, pass the device in (`--device {CLONE_DEVICE}`)."
@@ -79,6 +88,15 @@ def _create(name: str) -> int:
     except OSError as error:
         os.close(descriptor)
         raise UserError(f"cannot create device {name}: {_explain(error)}") from None
+    return descriptor
+
+
+def _open_leaving_spares(file: str) -> int:
+    """The kernel gives the lowest free number, so the highest ones are never a device's."""
+    descriptor = os.open(file, os.O_RDWR | os.O_NONBLOCK)
+    if descriptor >= resource.getrlimit(resource.RLIMIT_NOFILE)[0] - SPARE_DESCRIPTORS:
+        os.close(descriptor)
+        raise OSError(errno.EMFILE, os.strerror(errno.EMFILE))
     return descriptor
 
 
