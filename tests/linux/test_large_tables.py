@@ -9,7 +9,7 @@ import pytest
 
 from smated.lab import Host, wait_until
 from smated.linux.routing.netlink import Netlink, codec
-from smated.linux.routing.netlink.channel import HEADER
+from smated.linux.routing.netlink.channel import HEADER_BYTES
 from smated.linux.routing.netlink.reader import MAX_LISTED_ROUTES
 from smated.linux.routing.netlink.relevance import filter_news
 
@@ -43,7 +43,7 @@ def test_a_dump_and_the_kernels_filter_keep_just_the_routes_that_cover_a_target(
         heard = set()
         with pytest.raises(BlockingIOError):
             while True:
-                heard |= {hop.destination for hop in codec.read_hops(listener.recv(4096)[HEADER.size :])}
+                heard |= {hop.destination for hop in codec.read_hops(listener.recv(4096)[HEADER_BYTES:])}
         with closing(host.call(Netlink)) as netlink:
             read = {
                 route.destination for route in host.call(netlink.survey, TARGETS).routes if route.table == 9

@@ -1,4 +1,4 @@
-"""Talks to the kernel's routing and firewall. pyroute2 would cost 24 MiB, and seconds for a large table."""
+"""Talks to the kernel's routing and firewall, through pyroute2."""
 
 from smated.linux.routing.netlink.routing import Netlink
 

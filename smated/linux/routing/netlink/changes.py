@@ -1,20 +1,23 @@
 """Hears from the kernel that a link, address, route or rule has changed."""
 
 import asyncio
-import socket
 from collections.abc import Callable, Collection
 
+from pyroute2.netlink import rtnl
+
 from smated.config.model import Address
-from smated.linux.routing.host import Link
 from smated.linux.routing.netlink import codec
-from smated.linux.routing.netlink.channel import HEADER, READ_BYTES
+from smated.linux.routing.netlink.channel import Channel
 from smated.linux.routing.netlink.relevance import filter_news, is_ours
 from smated.linux.routing.rules import SystemRule
 
-# From <linux/rtnetlink.h>.
-GROUPS = {"link": 1, "address": 5, "route": 7, "rule": 8, "address6": 9, "route6": 11, "rule6": 19}
-
-BATCH_MESSAGES = 64  # then the packets get a turn
+GROUPS = (
+    rtnl.RTMGRP_LINK
+    | rtnl.RTMGRP_IPV4_IFADDR | rtnl.RTMGRP_IPV4_ROUTE | rtnl.RTMGRP_IPV4_RULE
+    | rtnl.RTMGRP_IPV6_IFADDR | rtnl.RTMGRP_IPV6_ROUTE | rtnl.RTMGRP_IPV6_RULE
+)  # fmt: skip
+BATCH_MESSAGES = 16  # then the packets get a turn
+LINK_INDEX, CHANGED_FLAGS = slice(4, 8), slice(12, 16)  # in a link's body
 
 
 class Changes:
@@ -25,17 +28,17 @@ class Changes:
 
     def __init__(self, on_change: Callable[[bool], None]) -> None:
         self._on_change = on_change
-        self._links: dict[int, Link] = {}
-        self._socket = socket.socket(
-            socket.AF_NETLINK, socket.SOCK_RAW | socket.SOCK_NONBLOCK, socket.NETLINK_ROUTE
-        )
+        self._links: dict[bytes, bytes] = {}
+        self._channel = Channel()
+        self._socket = self._channel.socket
+        self._socket.setblocking(False)
         self.watch(())
-        self._socket.bind((0, sum(1 << (group - 1) for group in GROUPS.values())))
+        self._socket.bind((0, GROUPS))
         asyncio.get_running_loop().add_reader(self._socket.fileno(), self._read)
 
     def close(self) -> None:
         asyncio.get_running_loop().remove_reader(self._socket.fileno())
-        self._socket.close()
+        self._channel.close()
 
     def watch(self, targets: Collection[Address]) -> None:
         """Hear of the routes that a survey for these would keep, and of no others."""
@@ -44,28 +47,28 @@ class Changes:
     def _read(self) -> None:
         for _ in range(BATCH_MESSAGES):
             try:
-                message = self._socket.recv(READ_BYTES)
+                for kind, _, body in self._channel.receive():
+                    self._hear(kind, body)
             except BlockingIOError:
                 return
             except OSError:  # the kernel had more news than the socket could hold
                 self._links.clear()
                 self._on_change(True)
-            else:
-                self._hear(HEADER.unpack_from(message)[1], message[HEADER.size :])
 
     def _hear(self, kind: int, body: bytes) -> None:
         """The echo of `Netlink.limit_frames` is no news, nor is a wireless link's chatter."""
-        if kind in (codec.RTM_NEWRULE, codec.RTM_DELRULE):
+        if kind in (rtnl.RTM_NEWRULE, rtnl.RTM_DELRULE):
             if rule := codec.read_rule(body):  # the operator's may name a table that has not been read
                 self._on_change(isinstance(rule, SystemRule))
-        elif kind in (codec.RTM_NEWROUTE, codec.RTM_DELROUTE):
+        elif kind in (rtnl.RTM_NEWROUTE, rtnl.RTM_DELROUTE):
             self._on_change(not is_ours(body))
-        elif kind == codec.RTM_NEWLINK:
-            link = codec.read_link(body)
-            if link != self._links.get(link.index):
-                self._links[link.index] = link
+        elif kind == rtnl.RTM_NEWLINK:
+            body = body[: CHANGED_FLAGS.start] + bytes(4) + body[CHANGED_FLAGS.stop :]
+            state = codec.trim(body, *codec.LINK_PARTS)  # not decoded, which would hold the packets up
+            if state != self._links.get(body[LINK_INDEX]):
+                self._links[body[LINK_INDEX]] = state
                 self._on_change(True)
         else:
-            if kind == codec.RTM_DELLINK:
-                self._links.pop(codec.read_link(body).index, None)
+            if kind == rtnl.RTM_DELLINK:
+                self._links.pop(body[LINK_INDEX], None)
             self._on_change(True)

@@ -1,126 +1,82 @@
-"""A netlink socket, and the framing that all its protocols share. See netlink(7).
+"""Requests and dumps on pyroute2's blocking socket. Its `IPRoute` would run an event loop for each call."""
 
-message:    length:4  type:2  flags:2  sequence:4  port:4  | the type's fixed header | attributes
-attribute:  length:2  type:2  | value, padded to 4 bytes
-"""
-
-import contextlib
 import errno
 import os
-import socket
-import struct
-from collections.abc import Iterator
+import sys
+from collections.abc import Iterator, Mapping
+from typing import Any
 
-# From <linux/netlink.h>.
-SOL_NETLINK, NETLINK_CAP_ACK, NETLINK_EXT_ACK, NETLINK_GET_STRICT_CHK = 270, 10, 11, 12
-NLMSG_ERROR, NLMSG_DONE, NLMSGERR_ATTR_MSG = 2, 3, 1
-NLM_F_REQUEST, NLM_F_ACK, NLM_F_DUMP_INTR, NLM_F_DUMP = 0x1, 0x4, 0x10, 0x300
-NLM_F_EXCL, NLM_F_CREATE, NLM_F_APPEND = 0x200, 0x400, 0x800
-NLA_F_NESTED, NLA_TYPE_MASK = 0x8000, 0x3FFF
+from pyroute2 import IPRSocket, NetlinkDumpInterrupted, NetlinkError
+from pyroute2.netlink import NLM_F_ACK, NLM_F_DUMP, NLM_F_DUMP_INTR, NLM_F_REQUEST, NLMSG_DONE, NLMSG_ERROR
+from pyroute2.netlink.marshal import Marshal
 
-READ_BYTES = 1 << 16  # the kernel sends a dump in parts of up to 32 KiB
+HEADER_BYTES = 16
 
-HEADER = struct.Struct("=IHHII")
-_ATTRIBUTE = struct.Struct("=HH")
-_CODE = struct.Struct("=i")
-
-Request = tuple[int, int, bytes]  # type, flags, body
+Message = Any  # one of pyroute2's, which has no types
 
 
-class Interrupted(Exception):
-    """Something changed during a dump, which may therefore lack an entry."""
+class _Undecoded(Marshal):  # type: ignore[misc]
+    """Decoding is slow, and most of a large table is of no interest. So it is left to `codec`."""
+
+    def parse_one_message(self, kind: int, flags: int, seq: int, data: bytes, at: int, size: int) -> Message:
+        if kind == NLMSG_ERROR:
+            return super().parse_one_message(kind, flags, seq, data, at, size)
+        return {"header": {"type": kind, "flags": flags}, "body": data[at + HEADER_BYTES : at + size]}
 
 
 class Channel:
     """Every call blocks. What the kernel refuses raises OSError, in the kernel's words if it gives any."""
 
-    def __init__(self, protocol: int) -> None:
-        self.socket = socket.socket(socket.AF_NETLINK, socket.SOCK_RAW, protocol)
-        self.socket.bind((0, 0))
-        for option in (NETLINK_CAP_ACK, NETLINK_EXT_ACK, NETLINK_GET_STRICT_CHK):  # the last filters dumps
-            with contextlib.suppress(OSError):
-                self.socket.setsockopt(SOL_NETLINK, option, 1)
-        self._sequence = 0
+    def __init__(self) -> None:
+        self._rtnl = IPRSocket(ext_ack=True, strict_check=True)  # the latter has the kernel filter dumps
+        self._rtnl.set_marshal(_Undecoded())
+        self.socket = self._rtnl.socket
 
     def close(self) -> None:
-        self.socket.close()
+        self._rtnl.close()
 
-    def request(self, *requests: Request) -> None:
-        """Send these together. The kernel has acted, and has queued any refusal, when `send` returns."""
-        self._send(*requests)
-        refusals = []
-        with contextlib.suppress(BlockingIOError):
-            while reply := self.socket.recv(READ_BYTES, socket.MSG_DONTWAIT):
-                _, kind, _, sequence, _ = HEADER.unpack_from(reply)
-                if (kind, sequence) == (NLMSG_ERROR, self._sequence):
-                    refusals.append(reply[HEADER.size :])
-        for refusal in refusals:
-            _raise_any(refusal)
+    def receive(self) -> Iterator[tuple[int, int, bytes]]:
+        """The type, flags and body of each message in one datagram."""
+        for reply in self._rtnl.get():
+            raise_any(reply)
+            yield reply["header"]["type"], reply["header"]["flags"], reply.get("body", b"")
 
-    def ask(self, kind: int, body: bytes) -> bytes:
+    def change(self, kind: int, request: Message, flags: int = 0) -> None:
+        self.ask(kind, request, flags | NLM_F_ACK)
+
+    def ask(self, kind: int, request: Message, flags: int = 0) -> bytes:
         """The body of the one answer."""
-        self._send((kind, 0, body))
-        answer = self.socket.recv(READ_BYTES)
-        if HEADER.unpack_from(answer)[1] == NLMSG_ERROR:
-            _raise_any(answer[HEADER.size :])
-        return answer[HEADER.size :]
+        self._rtnl.put(request, kind, NLM_F_REQUEST | flags)
+        return next(self.receive())[2]
 
-    def dump(self, kind: int, body: bytes) -> Iterator[bytes]:
+    def dump(self, kind: int, request: Message) -> Iterator[bytes]:
         """The body of each entry. To break off, close the channel."""
-        self._send((kind, NLM_F_DUMP, body))
-        seen_flags = 0
+        self._rtnl.put(request, kind, NLM_F_REQUEST | NLM_F_DUMP)
         while True:
-            part, at = self.socket.recv(READ_BYTES), 0
-            while at < len(part):
-                length, kind, flags, _, _ = HEADER.unpack_from(part, at)
-                entry = part[at + 16 : at + length]
-                at += length + 3 & ~3
-                seen_flags |= flags
-                if kind > NLMSG_DONE:
-                    yield entry
-                    continue
-                _raise_any(entry)
-                if seen_flags & NLM_F_DUMP_INTR:
-                    raise Interrupted
-                return
-
-    def _send(self, *requests: Request) -> None:
-        self._sequence = (self._sequence + 1) % (1 << 32)
-        self.socket.send(
-            b"".join(
-                HEADER.pack(HEADER.size + len(body), kind, flags | NLM_F_REQUEST, self._sequence, 0) + body
-                for kind, flags, body in requests
-            )
-        )
+            for kind, flags, body in self.receive():
+                if flags & NLM_F_DUMP_INTR:
+                    raise NetlinkDumpInterrupted
+                if kind != NLMSG_DONE:
+                    yield body
+                elif code := -int.from_bytes(body[:4], sys.byteorder, signed=True):
+                    raise OSError(code, os.strerror(code))
+                else:
+                    return
 
 
-def _raise_any(status: bytes) -> None:
-    if code := -_CODE.unpack_from(status)[0]:
-        words = attributes(status, _CODE.size + HEADER.size).get(NLMSGERR_ATTR_MSG)
-        raise OSError(code, text(words) if words and code != errno.EPERM else os.strerror(code))
+def raise_any(reply: Message) -> None:
+    if error := reply["header"].get("error"):
+        raise as_os_error(error)
 
 
-def attribute(kind: int, value: bytes | str | None) -> bytes:
-    """None is left out."""
-    if value is None:
-        return b""
-    if isinstance(value, str):
-        value = os.fsencode(value) + b"\0"
-    return _ATTRIBUTE.pack(_ATTRIBUTE.size + len(value), kind) + value + bytes(-len(value) % 4)
+def as_os_error(error: NetlinkError | OSError) -> OSError:
+    code, words = error.args
+    return OSError(code, words if words and code != errno.EPERM else os.strerror(code))
 
 
-def nested(kind: int, *parts: bytes) -> bytes:
-    return attribute(kind | NLA_F_NESTED, b"".join(parts))
-
-
-def attributes(body: bytes, at: int = 0) -> dict[int, bytes]:
-    found = {}
-    while at + _ATTRIBUTE.size <= len(body):
-        length, kind = _ATTRIBUTE.unpack_from(body, at)
-        found[kind & NLA_TYPE_MASK] = body[at + _ATTRIBUTE.size : at + length]
-        at += max(length + 3 & ~3, _ATTRIBUTE.size)
-    return found
-
-
-def text(value: bytes) -> str:
-    return os.fsdecode(value.rstrip(b"\0"))
+def message(kind: type, fields: Mapping[str, object], **attributes: object) -> Message:
+    """Attributes are named without their prefix, in lower case. One that is None is left out."""
+    made: Message = kind()
+    made.update(fields)
+    made["attrs"] = [(made.name2nla(name), value) for name, value in attributes.items() if value is not None]
+    return made

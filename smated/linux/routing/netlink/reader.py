@@ -2,18 +2,26 @@
 
 import contextlib
 import errno
-import socket
 import time
-from collections.abc import Callable, Collection, Iterator
+from collections import defaultdict
+from collections.abc import Callable, Collection, Container, Iterable, Iterator
 from ipaddress import ip_address
-from itertools import islice, product
+from itertools import chain, islice, product
+from typing import Any, TypeVar
+
+from pyroute2 import NetlinkDumpInterrupted
+from pyroute2.netlink.rtnl import RTM_GETADDR, RTM_GETLINK, RTM_GETROUTE, RTM_GETRULE
+from pyroute2.netlink.rtnl.fibmsg import fibmsg
+from pyroute2.netlink.rtnl.ifaddrmsg import ifaddrmsg
+from pyroute2.netlink.rtnl.ifinfmsg import ifinfmsg
+from pyroute2.netlink.rtnl.rtmsg import rtmsg
 
 from smated.config.model import Address
-from smated.linux.routing.host import LOCAL_TABLE, MAIN_TABLE, Host, Link
+from smated.linux.routing.host import LOCAL_TABLE, MAIN_TABLE, Host, KernelRoute, Link
 from smated.linux.routing.netlink import codec
-from smated.linux.routing.netlink.channel import Channel, Interrupted, attribute
+from smated.linux.routing.netlink.channel import Channel, message
 from smated.linux.routing.netlink.relevance import PROTOCOLS, is_ours, route_test
-from smated.linux.routing.rules import Rule, SystemRule
+from smated.linux.routing.rules import SystemRule
 
 RETRY_SECONDS = 0.05
 DUMP_ATTEMPTS = 100
@@ -22,89 +30,110 @@ DUMP_ATTEMPTS = 100
 MAX_LISTED_ROUTES = 5000
 # Reserved addresses, which only a default route covers.
 NOWHERE = {4: ip_address("240.0.0.1"), 6: ip_address("4000::1")}
+RTM_F_FIB_MATCH = 0x2000
+
+Value = TypeVar("Value")
+_REQUESTS = {RTM_GETLINK: ifinfmsg, RTM_GETADDR: ifaddrmsg, RTM_GETROUTE: rtmsg, RTM_GETRULE: fibmsg}
 
 
 class _TooMany(Exception):
     pass
 
 
-def survey(targets: Collection[Address], known: Host | None) -> Host:
-    rules: list[Rule | SystemRule] = []
-    routes, addresses = [], []
-    for version, family in codec.FAMILIES.items():
-        own = list(filter(None, map(codec.read_rule, _dump(codec.RTM_GETRULE, _route_header(family)))))
-        rules += own
-        if known:
-            routes += _dump(codec.RTM_GETROUTE, _route_header(family, codec.PROTOCOL), is_ours)
-        else:
-            tables = {rule.table for rule in own if isinstance(rule, SystemRule) and rule.table}
-            routes += _routes(version, targets, tables - {MAIN_TABLE, LOCAL_TABLE})
-        addresses += _dump(codec.RTM_GETADDR, codec.ADDRESS.pack(family, 0, 0, 0, 0))
-    # Links come last: whatever belongs to a link that is missing then has truly lost it.
-    links = {link.index: link for link in _links()}
-    ours = (hop for body in routes if is_ours(body) for hop in codec.read_hops(body))
-    theirs = dict.fromkeys(hop for body in routes if not is_ours(body) for hop in codec.read_hops(body))
-    return Host(
-        links,
-        tuple(held for held in map(codec.read_address, addresses) if held and held.link in links),
-        tuple(hop for hop in (known.routes if known else theirs) if hop.link in links),
-        frozenset(hop for hop in ours if hop.link in links),
-        tuple(rules),
-    )
+class Reader:
+    """Decodes only what has changed since the last survey, since a hub has thousands of entries."""
+
+    def __init__(self) -> None:
+        self._decoded: dict[str, dict[bytes, Any]] = defaultdict(dict)
+
+    def survey(self, targets: Collection[Address], known: Host | None) -> Host:
+        rules, routes, addresses = [], [], []
+        for version, family in codec.FAMILIES.items():
+            own = self._read(f"IPv{version} rules", codec.read_rule, _dump(RTM_GETRULE, family))
+            rules += own
+            if known:
+                routes += _dump(RTM_GETROUTE, family, is_ours, protocol=codec.PROTOCOL)
+            else:
+                tables = {rule.table for rule in own if isinstance(rule, SystemRule) and rule.table}
+                routes += self._routes(version, targets, tables - {MAIN_TABLE, LOCAL_TABLE})
+            addresses += _dump(RTM_GETADDR, family)
+        # Links come last: whatever belongs to a link that is missing then has truly lost it.
+        links = {link.index: link for link in self._links()}
+        held = self._read("addresses", codec.read_address, _trimmed(addresses, codec.ADDRESS_PARTS))
+        ours = self._hops("our routes", filter(is_ours, routes))
+        theirs = known.routes if known else self._hops("routes", (r for r in routes if not is_ours(r)))
+        return Host(
+            links,
+            tuple(each for each in held if each.link in links),
+            tuple(hop for hop in dict.fromkeys(theirs) if hop.link in links),
+            frozenset(hop for hop in ours if hop.link in links),
+            tuple(rules),
+        )
+
+    def _read(self, subject: str, read: Callable[[bytes], Value | None], bodies: list[bytes]) -> list[Value]:
+        old = self._decoded[subject]
+        new = self._decoded[subject] = {body: old.get(body) or read(body) for body in bodies}
+        return [value for body in bodies if (value := new[body])]
+
+    def _links(self) -> list[Link]:
+        return self._read("links", codec.read_link, _trimmed(_dump(RTM_GETLINK, 0), codec.LINK_PARTS))
+
+    def _hops(self, subject: str, routes: Iterable[bytes]) -> Iterable[KernelRoute]:
+        return chain.from_iterable(self._read(subject, codec.read_hops, _trimmed(routes, codec.ROUTE_PARTS)))
+
+    def _routes(self, version: int, targets: Collection[Address], tables: set[int]) -> list[bytes]:
+        """`tables` are those that the operator's rules name."""
+        family, matters = codec.FAMILIES[version], route_test(version, targets)
+        with contextlib.suppress(_TooMany):
+            return _dump(RTM_GETROUTE, family, matters, MAX_LISTED_ROUTES)
+        routes = []
+        for protocol in PROTOCOLS:
+            routes += _dump(RTM_GETROUTE, family, matters, protocol=protocol)
+        for table in tables:
+            with contextlib.suppress(_TooMany, FileNotFoundError):
+                routes += _dump(RTM_GETROUTE, family, matters, MAX_LISTED_ROUTES, table=table)
+        wanted = [NOWHERE[version], *(target for target in targets if target.version == version)]
+        uplinks = [link for link in self._links() if link.running and not link.is_tunnel]
+        return [*routes, *filter(matters, _look_up(wanted, uplinks))]
 
 
-def _links() -> Iterator[Link]:
-    return map(codec.read_link, _dump(codec.RTM_GETLINK, bytes(codec.LINK.size)))
+def _trimmed(bodies: Iterable[bytes], parts: tuple[int, Container[int]]) -> list[bytes]:
+    return [codec.trim(body, *parts) for body in bodies]
 
 
-def _routes(version: int, targets: Collection[Address], tables: set[int]) -> list[bytes]:
-    """`tables` are those that the operator's rules name."""
-    family, matters = codec.FAMILIES[version], route_test(version, targets)
-    with contextlib.suppress(_TooMany):
-        return _dump(codec.RTM_GETROUTE, _route_header(family), matters, MAX_LISTED_ROUTES)
-    routes = []
-    for protocol in PROTOCOLS:
-        routes += _dump(codec.RTM_GETROUTE, _route_header(family, protocol), matters)
-    for table in tables:
-        with contextlib.suppress(_TooMany, FileNotFoundError):
-            request = _route_header(family) + codec.number(codec.RTA_TABLE, table)
-            routes += _dump(codec.RTM_GETROUTE, request, matters, MAX_LISTED_ROUTES)
-    wanted = [NOWHERE[version], *(target for target in targets if target.version == version)]
-    return [*routes, *filter(matters, _look_up(wanted))]
-
-
-def _look_up(addresses: list[Address]) -> Iterator[bytes]:
+def _look_up(addresses: list[Address], links: list[Link]) -> Iterator[bytes]:
     """The route that the kernel would take to each address by each link."""
-    links = [link for link in _links() if link.running and not link.is_tunnel]
-    with contextlib.closing(Channel(socket.NETLINK_ROUTE)) as channel:
+    with contextlib.closing(Channel()) as channel:
         for address, link in product(addresses, links):
-            family, length = codec.FAMILIES[address.version], address.max_prefixlen
-            request = codec.ROUTE.pack(family, length, 0, 0, 0, 0, 0, 0, codec.RTM_F_FIB_MATCH)
-            request += attribute(codec.RTA_DST, address.packed) + codec.number(codec.RTA_OIF, link.index)
+            fields = {"family": codec.FAMILIES[address.version], "dst_len": address.max_prefixlen}
+            request = message(rtmsg, fields | {"flags": RTM_F_FIB_MATCH}, dst=str(address), oif=link.index)
             with contextlib.suppress(OSError):  # it has none
-                yield channel.ask(codec.RTM_GETROUTE, request)
+                yield channel.ask(RTM_GETROUTE, request)
 
 
 def _dump(
-    kind: int, request: bytes, keep: Callable[[bytes], bool] = bool, most: int | None = None
+    kind: int,
+    family: int,
+    keep: Callable[[bytes], bool] = bool,
+    most: int | None = None,
+    *,
+    protocol: int = 0,
+    table: int | None = None,
 ) -> list[bytes]:
     for _ in range(DUMP_ATTEMPTS):
+        request = message(_REQUESTS[kind], {"family": family, "proto": protocol}, table=table)
         try:
-            with contextlib.closing(Channel(socket.NETLINK_ROUTE)) as channel:  # to be free to break off
+            with contextlib.closing(Channel()) as channel:  # to be free to break off
                 entries = channel.dump(kind, request)
                 # A kernel without IPv6 answers a request for it with every family that it has.
-                kept = [body for body in filter(keep, islice(entries, most)) if body[0] == request[0]]
+                kept = [body for body in filter(keep, islice(entries, most)) if body[0] == family]
                 if next(entries, None):
                     raise _TooMany
                 return kept
-        except Interrupted:
+        except NetlinkDumpInterrupted:
             time.sleep(RETRY_SECONDS)
         except OSError as error:
             if error.errno in (errno.EAFNOSUPPORT, errno.EOPNOTSUPP):
                 return []
             raise
     raise OSError(errno.EAGAIN, "it keeps changing")
-
-
-def _route_header(family: int, protocol: int = 0) -> bytes:
-    return codec.ROUTE.pack(family, 0, 0, 0, 0, protocol, 0, 0, 0)

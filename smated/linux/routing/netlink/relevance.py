@@ -11,21 +11,16 @@ import socket
 import struct
 from collections.abc import Callable, Collection
 
-from smated.config.model import Address
-from smated.linux.routing.netlink.channel import HEADER
-from smated.linux.routing.netlink.codec import (
-    FAMILIES,
-    PROTOCOL,
-    ROUTE,
-    RTM_DELROUTE,
-    RTM_NEWROUTE,
-    RTPROT_KERNEL,
-)
+from pyroute2.netlink.rtnl import RTM_DELROUTE, RTM_NEWROUTE, rt_type
 
-PROTOCOLS = (PROTOCOL, RTPROT_KERNEL)
+from smated.config.model import Address
+from smated.linux.routing.netlink.channel import HEADER_BYTES
+from smated.linux.routing.netlink.codec import FAMILIES, KERNEL_PROTOCOL, PROTOCOL
+
+PROTOCOLS = (PROTOCOL, KERNEL_PROTOCOL)
 
 # Offsets in the body of a route's message.
-FAMILY_AT, LENGTH_AT, PROTOCOL_AT, DESTINATION_AT = 0, 1, 5, ROUTE.size + 12
+FAMILY_AT, LENGTH_AT, PROTOCOL_AT, KIND_AT, DESTINATION_AT = 0, 1, 5, 7, 24
 TYPE_AT = 4  # in its header
 
 # From <asm-generic/socket.h> and <linux/bpf_common.h>. A is the accumulator, X the index, M the memory.
@@ -54,6 +49,8 @@ def route_test(version: int, targets: Collection[Address]) -> Callable[[bytes], 
     }
 
     def matters(body: bytes) -> bool:
+        if body[KIND_AT] != rt_type["unicast"]:
+            return False
         length = body[LENGTH_AT]
         return not length or body[PROTOCOL_AT] in PROTOCOLS or (length, body[DESTINATION_AT:end]) in covering
 
@@ -80,7 +77,7 @@ def _program(targets: Collection[Address]) -> list[Instruction]:
         _PASS,
     ]
     for offset, value in ((LENGTH_AT, 0), *((PROTOCOL_AT, each) for each in PROTOCOLS)):
-        program += [(LOAD_BYTE, 0, 0, HEADER.size + offset), (IF_EQUAL, 0, 1, value), _PASS]
+        program += [(LOAD_BYTE, 0, 0, HEADER_BYTES + offset), (IF_EQUAL, 0, 1, value), _PASS]
     for word in range(4):
         program += _store_mask(word)
     for target in targets:
@@ -91,7 +88,7 @@ def _program(targets: Collection[Address]) -> list[Instruction]:
 def _store_mask(word: int) -> list[Instruction]:
     """Put this word of the route's netmask into M[word]."""
     return [
-        (LOAD_BYTE, 0, 0, HEADER.size + LENGTH_AT),
+        (LOAD_BYTE, 0, 0, HEADER_BYTES + LENGTH_AT),
         (IF_ABOVE, 0, 2, 32 * word + 31),
         (LOAD_CONSTANT, 0, 0, ONES),
         (JUMP, 0, 0, 8),
@@ -112,7 +109,7 @@ def _pass_if_covered(target: Address) -> list[Instruction]:
     rest = [_PASS]
     for word, (value,) in enumerate(struct.iter_unpack("!I", target.packed)):
         rest = [
-            (LOAD_WORD, 0, 0, HEADER.size + DESTINATION_AT + 4 * word),
+            (LOAD_WORD, 0, 0, HEADER_BYTES + DESTINATION_AT + 4 * word),
             (XOR, 0, 0, value),
             (LOAD_X_FROM_M, 0, 0, word),
             (AND_X, 0, 0, 0),
@@ -120,4 +117,4 @@ def _pass_if_covered(target: Address) -> list[Instruction]:
             *rest,
         ]
     family = FAMILIES[target.version]
-    return [(LOAD_BYTE, 0, 0, HEADER.size + FAMILY_AT), (IF_EQUAL, 0, len(rest), family), *rest]
+    return [(LOAD_BYTE, 0, 0, HEADER_BYTES + FAMILY_AT), (IF_EQUAL, 0, len(rest), family), *rest]
