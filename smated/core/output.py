@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Literal, Protocol
+from typing import Literal, NamedTuple, Protocol
 
 from smated.core.settings import PathSettings
 
@@ -73,6 +73,14 @@ class PathCollapsed:
 
 
 Event = Notice | RouteAnswered | PathCollapsed | PathAdded | PathRemoved | PathChanged
+
+
+class Reading(NamedTuple):
+    """One path's meters. Each pair is of the sending direction, then the receiving one."""
+
+    arrived: tuple[int, int]  # bytes so far
+    limits: tuple[float, float]  # bytes a second, while a sender has more than the path carries; else 0
+    round_trip: float
 
 
 @dataclass(slots=True)

@@ -5,6 +5,8 @@ import math
 AT_ONCE = -math.inf
 NEVER = math.inf
 EARLIEST_SHARE = 0.75  # of its interval, after which periodic work may be done
+# An answer that takes longer is as good as none. It leaves a margin above a round trip of 10 s.
+MAX_ROUND_TRIP_SECONDS = 12.0
 
 
 class Timer:

@@ -10,7 +10,7 @@ from smated.core.engine import Batch, runs
 from smated.core.ingress.ingress import Ingress
 from smated.core.limiter import Events
 from smated.core.observe import observe_classes, observe_download, observe_path
-from smated.core.output import Outlet, Output, Route
+from smated.core.output import Outlet, Output, Reading, Route
 from smated.core.paths.control.conversation import Conversation
 from smated.core.paths.health.continuity import peer_went_back, we_went_back
 from smated.core.paths.health.rerouting import Rerouting
@@ -87,9 +87,9 @@ class Tunnel:
         self._apply_policy(now)
 
     def attach(self, path_id: int, route: Route, now: float) -> None:
-        """At a site: the path has a new socket. Shards are still taken by the one before."""
+        """At a site: the path has a new socket. Shards are still taken by those before."""
         path = self._paths.by_id[path_id]
-        self._rerouting.former[path] = path.route
+        self._rerouting.leave(path)
         path.follow(route)
         self._conversation.attached(path, now)
         self._keying.attached()
@@ -104,6 +104,10 @@ class Tunnel:
         """At a site: the path has no socket any more."""
         self._paths.by_id[path_id].route = None
         self._wake()
+
+    def reading(self, path_id: int, now: float) -> Reading:
+        """What the path has carried, by which a site's driver chooses its transport."""
+        return self._conversation.reading(self._paths.by_id[path_id], now)
 
     def send(self, frames: Batch, now: float, outlet: Outlet | None = None) -> None:
         """With an outlet, a lone frame may leave at once: if nothing is due that could change its way."""

@@ -87,3 +87,17 @@ def test_a_streams_rate_is_lowered_by_a_lasting_crawl_and_not_by_a_brief_one(sec
     link.set(mbit=mbit)
     pair.run(0.1)
     assert pair.hub.path(0).rate / 1e6 == pytest.approx(mbit, rel=0.3)
+
+
+@pytest.mark.parametrize(("sender", "direction"), [("site", 0), ("hub", 1)])
+def test_the_site_reads_a_limit_in_either_direction_only_while_it_holds_traffic_back(sender, direction):
+    pair = Pair([Link(2)], protect=0)
+    feed = Stream(getattr(pair, sender), pps=400, sizes=(1200,))
+    pair.run(4)
+    reading = pair.site.core.reading(0, pair.site.now)
+    assert reading.limits[direction] == pytest.approx(2e6 / 8, rel=0.25) and not reading.limits[1 - direction]
+    assert reading.arrived[direction] > 10 * reading.arrived[1 - direction]
+    feed.stop()
+    Stream(getattr(pair, sender), pps=50, sizes=(200,))
+    pair.run(4)
+    assert pair.site.core.reading(0, pair.site.now).limits == (0, 0)

@@ -11,13 +11,14 @@ from smated.core.session import handshake, noise
 from smated.core.session.handshake import Entropy, Envelope
 from smated.core.session.keyring import Session
 from smated.core.settings import KEY_BYTES
+from smated.core.timer import MAX_ROUND_TRIP_SECONDS
 from smated.core.wire.header import Kind
 
 _FIRST_RETRY_SECONDS = 0.25
 _LAST_RETRY_SECONDS = 1.0
 _REFUSED_RETRY_SECONDS = 3.0  # the hub keeps a refused session pending for longer
 _QUICK_VOLLEYS = 12
-_ATTEMPT_SECONDS = 4.0  # below the hub's patience, so that a response is never for a forgotten session
+_ATTEMPT_SECONDS = MAX_ROUND_TRIP_SECONDS  # the hub keeps a session pending for longer
 _NEW_INSTANCE_SECONDS = 2.0  # then another is drawn, in case a snapshot has brought back one that was used
 _TICKETS = 256
 
@@ -38,6 +39,7 @@ class _Attempt(NamedTuple):
 class Answer(NamedTuple):
     session: Session
     refused: bool  # the hub will not use it while another site with this key lives
+    round_trip: float
 
 
 class Dialler:
@@ -135,4 +137,5 @@ class Dialler:
         self.volleys = 0
         refused = bool(flags & handshake.REFUSED)
         self.next_volley = now + (_REFUSED_RETRY_SECONDS if refused else _FIRST_RETRY_SECONDS)
-        return Answer(Session(number, association, attempt.envelope.shared_key, secrets, now), refused)
+        session = Session(number, association, attempt.envelope.shared_key, secrets, now)
+        return Answer(session, refused, now - attempt.sent)

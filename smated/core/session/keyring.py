@@ -7,12 +7,13 @@ from cryptography.hazmat.primitives.kdf.hkdf import HKDFExpand
 
 from smated.core.engine import Cipher
 from smated.core.settings import KEY_BYTES
+from smated.core.timer import MAX_ROUND_TRIP_SECONDS
 
 REKEY_AFTER_SHARDS = 1 << 26
 REJECT_AFTER_SHARDS = 1 << 28  # far below the 2^32 at which a path's counter would repeat
 REKEY_GRACE_SECONDS = 180.0  # how long a key outlives `rekey_after` if no handshake succeeds
 MAX_REKEY_SECONDS = 1800.0  # so that no shard outlives half a turn of the stamps, and then looks new
-RETIRED_SECONDS = 5.0  # longer than any path holds a shard
+RETIRED_SECONDS = MAX_ROUND_TRIP_SECONDS  # the peer uses the old keys until it has seen the new ones
 REVOKED_SECONDS = 10.0  # for a session whose shared key has left the key file
 MAX_PENDING = 1 << 15  # half of the numbers; the rest outnumber the proved sessions of 1,000 sites
 _MAX_SESSIONS = 16

@@ -18,13 +18,14 @@ from smated.core.session import handshake, noise
 from smated.core.session.handshake import Entropy, Envelope
 from smated.core.session.keyring import Keyring, Session
 from smated.core.settings import KEY_BYTES, MAX_PATHS
+from smated.core.timer import MAX_ROUND_TRIP_SECONDS
 from smated.core.wire.header import Kind
 
 _MAX_INSTANCES = 512  # with the next, fills at most half of the session numbers
 _PENDING_PER_INSTANCE = 64
 _ATTEMPT_WINDOW = 8 * MAX_PATHS  # how far behind the newest an attempt on a slow path may be
 _ANSWERS_PER_SECOND = 4 * MAX_PATHS  # a site's fastest dialling
-_PENDING_SECONDS = 10.0
+_PENDING_SECONDS = MAX_ROUND_TRIP_SECONDS + 1.0
 _REMEMBERED_INITIATIONS = 4096  # days of rekeys
 _FINGERPRINT_BYTES = 8
 _RESTORED = b" restored"  # added to an instance's identity

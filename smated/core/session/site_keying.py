@@ -34,6 +34,7 @@ class SiteKeying(Keying):
         self._dialler = Dialler(settings.keys, entropy)
         self._renew = False
         self._lost_at = self._stale_at = -math.inf  # both never, while a path answers
+        self._heard_by = -math.inf  # the soonest that a path can answer under the newest keys
         self._refused_at = -math.inf
         self._association = b""
 
@@ -73,13 +74,14 @@ class SiteKeying(Keying):
         if answer is None:
             return None
         self.results["refused" if answer.refused else "completed"] += 1
-        self._renew, self._lost_at = False, now + _LOST_SECONDS
+        self._heard_by = now + answer.round_trip
+        self._renew, self._lost_at = False, self._heard_by + _LOST_SECONDS
         if answer.refused:
             self._refused_at = now
             text = f"the hub refuses this site, because it is serving another with the same key: {OWN_KEY}"
             self._events.notice("key conflict", "warning", text, now, burst=1)
         if answer.session.association != self._association:
-            self._association, self._stale_at = answer.session.association, now + _STALE_SECONDS
+            self._association, self._stale_at = answer.session.association, self._heard_by + _STALE_SECONDS
         return answer.session
 
     def tend(self, paths: Sequence[SessionPath], now: float) -> Chores:
@@ -103,8 +105,9 @@ class SiteKeying(Keying):
             self._refused_at = -math.inf
             self._dialler.keep_association()
         else:
-            self._lost_at = min(self._lost_at, now + _LOST_SECONDS)
-            self._stale_at = min(self._stale_at, now + _STALE_SECONDS)
+            since = max(now, self._heard_by)
+            self._lost_at = min(self._lost_at, since + _LOST_SECONDS)
+            self._stale_at = min(self._stale_at, since + _STALE_SECONDS)
 
     def _dial(self, paths: Sequence[SessionPath], now: float) -> None:
         volleys = self._dialler.volleys

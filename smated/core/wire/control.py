@@ -4,6 +4,7 @@ A reader skips types that it does not know and bytes past the end of what it kno
 release can add either.
 """
 
+import math
 from dataclasses import dataclass, field
 from enum import IntEnum
 from struct import Struct
@@ -20,6 +21,7 @@ _PROBED = Struct("!IH")
 _CHUNK = Struct("!III")
 _RECEIPT = Struct("!II")
 _HOLD = Struct("!B")  # milliseconds
+_LIMIT = Struct("!I")  # kilobytes a second
 
 
 class _Type:
@@ -34,6 +36,7 @@ class _Type:
     RECEIPT = 6
     REKEY = 7
     HOLD = 8
+    LIMIT = 9
 
 
 class State(IntEnum):
@@ -78,6 +81,7 @@ class Control:
     receipt: tuple[int, int] | None = None  # edition, and how much of it is here
     rekey: bool = False
     hold: float = 0.0  # seconds for which the next report may be held back, unless a poll asks for it
+    limit: float = 0.0  # bytes a second that this path carries, while the sender has more than that to send
 
     def encode(self) -> bytes:
         fields = []
@@ -97,6 +101,8 @@ class Control:
             fields.append(_field(_Type.REKEY, b""))
         if self.hold:
             fields.append(_field(_Type.HOLD, _HOLD.pack(round(1000 * self.hold))))
+        if self.limit:
+            fields.append(_field(_Type.LIMIT, _LIMIT.pack(min(math.ceil(self.limit / 1000), 0xFFFFFFFF))))
         return b"".join(fields)
 
     @classmethod
@@ -134,6 +140,8 @@ class Control:
                 self.rekey = True
             case _Type.HOLD:
                 self.hold = _HOLD.unpack_from(value)[0] / 1000
+            case _Type.LIMIT:
+                self.limit = 1000.0 * _LIMIT.unpack_from(value)[0]
 
 
 def padding(size: int) -> bytes:

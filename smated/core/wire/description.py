@@ -41,6 +41,7 @@ class Ability(StrEnum):
     """What an end understands beyond the first release. Use one only towards a peer that announced it."""
 
     HELD_REPORTS = "held_reports"  # allows for the hold that a report announces
+    LIMITS = "limits"  # a site reads the limit that a control shard gives
     STEERING = "steering"  # keeps a class to its `paths`
 
 

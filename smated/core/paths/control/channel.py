@@ -1,6 +1,7 @@
 """One path's control channel: which shard is due on it, and when it next needs attention."""
 
 from smated.core.limiter import Events
+from smated.core.output import Reading
 from smated.core.paths.control.polling import URGENT_SECONDS, Needs, Poller
 from smated.core.paths.control.probing import Prober
 from smated.core.paths.control.reporting import HOLD_SECONDS, Reporter
@@ -11,6 +12,7 @@ from smated.core.wire.control import Control, State
 from smated.core.wire.header import Kind
 
 _MERGE_SHARE = 0.5  # a poll this far through its interval leaves with a report rather than after it
+_LIMIT_SECONDS = 1.0  # for which a limit that has held traffic back is news
 
 
 class Channel:
@@ -23,6 +25,7 @@ class Channel:
         self.owes_poll = self.owes_report = self.owes_receipt = False
         self.state_stamp: int | None = None  # of the shard in which the peer last told its state
         self._state_sent = State.DOWN
+        self._peer_limit, self._peer_limit_at = 0.0, AT_ONCE
         # What the timer allows for
         self._asked_at = AT_ONCE
         self._is_watching = False  # for the answers to data
@@ -59,6 +62,8 @@ class Channel:
             self.prober.hear_echo(*control.probed, now)
         if control.report:
             path.take_report(control.report, now)
+        if control.limit:
+            self._peer_limit, self._peer_limit_at = control.limit, now
         if control.state and (self.state_stamp is None or stamp == path.arrivals.stamp):
             self.state_stamp = stamp
             path.liveness.hear(control.state, control.hold, now)
@@ -89,6 +94,16 @@ class Channel:
             missing=path.arrivals.missing(),
             probed=self.prober.take_echo(),
         )
+
+    def limit(self, now: float) -> float:
+        """The path's capacity, if that is known and has just held traffic back. Otherwise 0."""
+        rate = self.path.rate
+        return rate.capacity if now - rate.limited_at < _LIMIT_SECONDS and rate.knows_limit else 0.0
+
+    def reading(self, now: float) -> Reading:
+        ledger, tally = self.path.ledger, self.path.tally
+        limits = self.limit(now), self._peer_limit if now - self._peer_limit_at < _LIMIT_SECONDS else 0.0
+        return Reading((ledger.arrived_bytes, tally.bytes_received), limits, ledger.round_trip)
 
     def set_timer(self, now: float) -> None:
         path = self.path

@@ -7,7 +7,7 @@ requests for a rekey.
 from collections.abc import Callable
 
 from smated.core.limiter import Events
-from smated.core.output import Route
+from smated.core.output import Reading, Route
 from smated.core.paths.control.changes import PathChanges
 from smated.core.paths.control.channel import Channel
 from smated.core.paths.control.polling import Needs
@@ -39,7 +39,7 @@ class Conversation:
         self._channels: dict[Path, Channel] = {}  # of the paths that have ever had a route
         self._changes = PathChanges(events)
         self._exchange = Exchange()
-        self._may_hold_reports = False
+        self._may_hold_reports = self._tells_limits = False
         self._gap_poll_at = NEVER
         self.needs = Needs(is_site)
         self.timer = Timer()
@@ -48,7 +48,7 @@ class Conversation:
     def restart(self, now: float) -> None:
         """The peer has lost its state. Call after the paths have been restarted."""
         self._exchange.restart()
-        self._may_hold_reports = False
+        self._may_hold_reports = self._tells_limits = False
         paths, self._channels = self._channels, {}
         for path in paths:
             self.attached(path, now)
@@ -65,6 +65,9 @@ class Conversation:
     def is_described(self) -> bool:
         """Whether the peer has our latest description."""
         return self._exchange.is_delivered
+
+    def reading(self, path: Path, now: float) -> Reading:
+        return self._channel(path).reading(now)
 
     def wake(self) -> None:
         """Have the next turn look at every path."""
@@ -121,6 +124,7 @@ class Conversation:
             channel.owes_receipt = True
             if description := self._exchange.take_chunk(control.chunk, now):
                 self._may_hold_reports = Ability.HELD_REPORTS in description.abilities
+                self._tells_limits = Ability.LIMITS in description.abilities and not self.needs.is_site
                 self._on_description(description, now)
 
     def check(self, has_keys: bool, now: float) -> bool:
@@ -185,6 +189,8 @@ class Conversation:
         receipt = self._exchange.receipt() if channel.owes_receipt else None
         control = channel.compose(kind, self._clock.stamp(now), self._may_hold_reports, now)
         control.receipt, control.rekey = receipt, self.ask_for_rekey
+        if self._tells_limits:
+            control.limit = channel.limit(now)
         for path in self._table.listed:
             if path.liveness.state is State.DOWN:
                 control.down |= 1 << path.id

@@ -9,6 +9,7 @@ from typing import Protocol
 
 from smated.core.paths.traffic.arrivals import Arrivals
 from smated.core.paths.traffic.ledger import Ledger
+from smated.core.timer import MAX_ROUND_TRIP_SECONDS
 from smated.core.wire.control import State
 
 # (our state, the peer's) -> our next state. Section 6.8.6; any other pair changes nothing.
@@ -22,8 +23,9 @@ _TRANSITIONS = {
 
 _QUIET_SECONDS = 0.05  # while answers keep coming, however late, the path is slow and not silent
 _DETECTION_SECONDS = 0.18  # from silent to down
+_DETECTION_SHARE = 0.25  # of the round trip, if that is more: so long a queue also varies more
 _DORMANT_DETECTION_SECONDS = 3.5  # an idle radio takes a while to wake
-_INIT_SECONDS = 3.5  # three of the site's slowest knocks may be lost
+_INIT_SECONDS = MAX_ROUND_TRIP_SECONDS  # to go back to down sooner would undo an answer that is under way
 _MAX_HOLD_SECONDS = _DETECTION_SECONDS / 2  # so that a path is silent before it is down
 _TURN_SECONDS = 0.02  # of silence for each turn between pauses, in which we did read and ask
 _STABLE_SECONDS = 1.0  # a path that fails sooner than this after coming up is flapping
@@ -93,7 +95,8 @@ class Liveness:
         first, patience = ledger.first_unanswered_at, ledger.patience
         asked_at = max(ledger.unanswered_since, self._resumed_at, self.changed_at)
         late_at = max(asked_at + patience, ledger.answered_at + _QUIET_SECONDS)
-        down_at = late_at + (_DORMANT_DETECTION_SECONDS if path.is_dormant(now) else _DETECTION_SECONDS)
+        detection = _DORMANT_DETECTION_SECONDS if path.is_dormant(now) else _DETECTION_SECONDS
+        down_at = late_at + max(detection, _DETECTION_SHARE * ledger.round_trip)
         # Only data is held, and only soon after a report. One lost report is not silence, so there must
         # also be time for the next, or for the answer to a poll.
         is_held = path.carried_at >= first and first < self._peer_holds_until

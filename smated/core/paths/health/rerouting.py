@@ -1,6 +1,6 @@
 """Lets a path change its route without loss.
 
-The site goes on taking shards by the former route. And when that was a stream, either end keeps the order:
+The site goes on taking shards by its former routes. And when that was a stream, either end keeps the order:
 a stream delivers all that it has taken, only later, and shards that newer ones had passed would be given up.
 """
 
@@ -15,6 +15,7 @@ from smated.core.wire.header import ahead, counter_of
 
 _HOLD_SECONDS = 0.5  # the stream's backlog, and one retransmission
 _MAX_SHARDS = 4096
+_FORMER_ROUTES = 3  # a path that is down gets so many fresh ports within the longest round trip
 
 
 @dataclass
@@ -27,13 +28,18 @@ class _Waiting:
 
 class Rerouting:
     def __init__(self) -> None:
-        self.former: dict[Path, Route | None] = {}  # at a site
+        self._former: dict[Path, list[Route]] = {}  # at a site
         self._streams: dict[Path, Route] = {}  # the one that brought each path's newest shard
         self._waiting: dict[Path, _Waiting] = {}
         self.deadline = math.inf
 
+    def leave(self, path: Path) -> None:
+        """Call before a site's path gets a new route."""
+        former = self._former.get(path, [])
+        self._former[path] = [path.route, *former][:_FORMER_ROUTES] if path.route else []
+
     def is_own(self, path: Path, route: Route) -> bool:
-        return route in (path.route, path.route and self.former.get(path))
+        return route is path.route or bool(path.route and route in (path.route, *self._former.get(path, ())))
 
     def holds(self, shards: Batch, path: Path, route: Route, now: float) -> bool:
         """Whether these authentic shards must wait. If so, `release` gives them back."""

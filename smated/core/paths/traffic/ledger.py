@@ -5,13 +5,13 @@ from collections import deque
 from typing import NamedTuple
 
 from smated.core.drops import Malformed
+from smated.core.timer import MAX_ROUND_TRIP_SECONDS
 from smated.core.wire.control import Report
 from smated.core.wire.header import FIRST_NUMBER, STAMPS_PER_SECOND, ahead
 
 REPORT_SECONDS = 0.02  # the peer holds a report back no longer than this
 _MAX_ENTRIES = 20_000
 _FIRST_ROUND_TRIP_SECONDS = 0.3
-_MAX_ROUND_TRIP_SECONDS = 3.0
 _RECENT_ROUND_TRIPS = 6
 
 
@@ -73,7 +73,8 @@ class Ledger:
     @property
     def patience(self) -> float:
         """How long an answer may take (RFC 6298, with the peer's delay and a scheduler's hiccup)."""
-        return self.round_trip + max(4 * self._variation, 0.015) + REPORT_SECONDS + 0.005
+        round_trip = max(self.round_trip, self.latest.round_trip) if self.latest else self.round_trip
+        return round_trip + max(4 * self._variation, 0.015) + REPORT_SECONDS + 0.005
 
     def settle(self, report: Report, overhead: int, now: float) -> Delivery | None:
         """None if the report tells of nothing new."""
@@ -88,7 +89,7 @@ class Ledger:
         sent_bytes = total_bytes - (entry_end - end) * shard_bytes
         round_trip = max(now - sent_at - report.held / STAMPS_PER_SECOND, 1e-5)
         self.acknowledged, self.in_flight = end, self._bytes - sent_bytes
-        if round_trip > _MAX_ROUND_TRIP_SECONDS:
+        if round_trip > MAX_ROUND_TRIP_SECONDS:
             return None  # as good as no answer
         while self._questions and self._questions[0][0] <= end:
             self._questions.popleft()
