@@ -17,6 +17,8 @@ from smated.config.summary import summary
 from smated.core.engine import CHOICE
 from smated.core.output import Event, PathAdded, PathChanged, PathCollapsed, PathRemoved, RouteAnswered
 from smated.errors import UserError
+from smated.history.recorder import Recorder
+from smated.history.timelines import Timelines
 from smated.linux import systemd
 from smated.linux.packets.memory import gather_heap, keep_freed_memory
 from smated.linux.reloads import Reloads
@@ -35,6 +37,7 @@ FIXED_AT_START = {
     "listen_tcp": "tunnel.listen_tcp",
     "metrics": "monitor.metrics",
     "socket": "monitor.socket",
+    "state_dir": "monitor.state_dir",
 }
 
 
@@ -43,7 +46,7 @@ class Daemon:
         self._config = config
         self._site: Site | None = None  # unless this is a hub
         self._stopping = asyncio.Event()
-        self._reloads = Reloads(self._reload)
+        self._reloads = Reloads(self._reload, lambda cause: self._recorder.note("reload_failed", cause))
         self._failure: BaseException | None = None
 
     async def run(self) -> None:
@@ -70,17 +73,23 @@ class Daemon:
             self._site = Site(tunnels.lone, tunnels.pump, router.replan)
         await tunnels.start()
         end: End = self._site or cleanup.enter_context(contextlib.closing(Hub(config, tunnels.pump)))
-        monitor = self._monitor = Monitor(config, tunnels.snapshots)
+        recorder = self._recorder = Recorder(config, tunnels, self._site)
+        tunnels.on_news = recorder.look
+        monitor = self._monitor = Monitor(config, lambda: map(recorder.annotate, tunnels.snapshots()))
+        monitor.queries["/history.json"] = Timelines(config.state_dir, recorder.time_of_day).answer
+        monitor.commands["flush"] = recorder.flush
         monitor.commands["config"] = lambda _: asyncio.to_thread(_in_force, self._config)
         monitor.commands["reload"] = self._reloads.answer
         await monitor.start()
         cleanup.push_async_callback(monitor.close)
+        await recorder.start()
+        cleanup.push_async_callback(recorder.close)
         tunnels.pump.turn()  # to learn of the paths, so that they are routed before anything is captured
         await router.start(end)
         gc.freeze()  # what exists by now lasts, and need never be scanned
         gather_heap()
         keep_freed_memory()
-        jobs = [router.follow(end), _feed_watchdog(), self._reloads.serve()]
+        jobs = [router.follow(end), _feed_watchdog(), self._reloads.serve(), recorder.run()]
         if self._site:
             jobs.append(self._site.tend())
         for job in jobs:
@@ -136,6 +145,7 @@ class Daemon:
         warnings += new.warnings
         self._config = replace(new, **{field: getattr(old, field) for field in FIXED_AT_START})
         self._monitor.config = self._config
+        self._recorder.configure(self._config)
         outages = await self._tunnels.configure(self._config)
         _log_warnings(warnings)
         log.info("reloaded %s", new.file)

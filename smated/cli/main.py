@@ -22,6 +22,8 @@ COMMANDS = {
     "run": "run a tunnel in the foreground",
     "reload": "apply a changed file to its running tunnel",
     "status": "show paths, classes and the protection in force",
+    "events": "list outages and what else has happened",
+    "report": "sum up each link's availability, outages and data",
     "doctor": "say why a tunnel or a path is not up",
     "demo": "cut links under real daemons, and show that nothing is lost",
 }

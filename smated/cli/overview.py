@@ -6,6 +6,7 @@ from smated.cli.terminal import BOLD, GREEN, RED, YELLOW, columns, counted, mill
 from smated.config.faults import plain
 from smated.core.settings import DEFAULT_CLASS
 from smated.core.snapshot import ClassSnapshot, Download, PathSnapshot
+from smated.history.allowance.meter import WARNING_SHARE
 from smated.monitor.document import SiteStatus, Status
 
 PATH_HEADING = ("PATH", "STATE", "RTT", "QUEUE", "LOSS", "RATE", "MTU", "SENT", "RECEIVED", "ENDPOINT")
@@ -18,6 +19,7 @@ def overview(status: Status) -> list[str]:
     if status.paths:
         lines += ["", *columns(PATH_HEADING, [_path_row(path) for path in status.paths], WORDS)]
         lines += [_judgement(path) for path in status.paths if _has_failed(path) or _is_slowed(path)]
+        lines += filter(None, map(_allowance, status.paths))
     lines += ["", *columns(CLASS_HEADING, [_class_row(each) for each in status.classes], WORDS)]
     end = f"hub, for {plain(status.site)}" if isinstance(status, SiteStatus) else status.end
     title = f"{paint(plain(status.device), BOLD)} ({end}): {verdict(status)}"
@@ -131,6 +133,18 @@ def _is_slowed(path: PathSnapshot) -> bool:
 
 def _judgement(path: PathSnapshot) -> str:
     return paint(plain(f"{path.name}: {path.reason}"), YELLOW)
+
+
+def _allowance(path: PathSnapshot) -> str | None:
+    if not path.allowance or (used := path.allowance_used) is None:
+        return None
+    percent = 100 * used // path.allowance
+    text = f"{path.name}: {scaled(used, 'B')} of {scaled(path.allowance, 'B')} used ({percent}%)"
+    if used >= path.allowance:
+        return paint(plain(f"{text}; it is spent until it renews on {path.allowance_renews}"), RED)
+    outlook = f"runs out on {path.allowance_runs_out}" if path.allowance_runs_out else "lasts"
+    text = plain(f"{text}; it renews on {path.allowance_renews}, and at this pace {outlook}")
+    return paint(text, YELLOW) if path.allowance_runs_out or used >= WARNING_SHARE * path.allowance else text
 
 
 def _class_row(traffic: ClassSnapshot) -> list[str]:

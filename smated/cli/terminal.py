@@ -6,6 +6,9 @@ import sys
 import unicodedata
 from collections.abc import Container, Sequence
 
+from smated.units import counted as counted
+from smated.units import scaled as scaled
+
 BOLD, DIM, RED, GREEN, YELLOW = "1", "2", "31", "32", "33"
 BARS, ASCII_BARS = "▁▂▃▄▅▆▇█", "_.-~=+*#"
 CUT_MARK = ">"
@@ -57,18 +60,5 @@ def sparkline(values: Sequence[float], top: float) -> str:
     return "".join(bars[round(value / top * (len(bars) - 1)) if top else 0] for value in values)
 
 
-def scaled(value: float, unit: str) -> str:
-    """To three figures, with a decimal prefix."""
-    prefixes = ["", "k", "M", "G", "T", "P"]
-    while value >= 999.5 and len(prefixes) > 1:
-        value /= 1000
-        del prefixes[0]
-    return f"{value:.3g} {prefixes[0]}{unit}"
-
-
 def milliseconds(seconds: float | None) -> str:
     return "-" if seconds is None else f"{seconds * 1000:.{1 if seconds < 0.01 else 0}f} ms"
-
-
-def counted(count: int, noun: str) -> str:
-    return f"{count:,} {noun}{'' if count == 1 else 's'}"

@@ -2,7 +2,7 @@
 
 from dataclasses import replace
 from functools import partial
-from os import fsencode
+from os import X_OK, access, fsencode
 from pathlib import Path
 
 from smated.config import network, values
@@ -61,6 +61,7 @@ def load(file: Path, content: bytes | None = None, *, lenient: bool = False) -> 
         hosts=monitor.get_list("hosts", network.page_host, MAX_HOSTS) if "hosts" in monitor else None,
         socket=_read_socket(file, monitor, config.device),
         state_dir=_read_state_dir(file, monitor, config.device),
+        hook=_read_hook(file, monitor),
     )
     sites = read_sites(site_tables, tunnel, config) if site_tables else ()
     if findings.has_faults:
@@ -148,3 +149,12 @@ def _read_socket(file: Path, monitor: Table, device: str) -> Path:
 
 def _read_state_dir(file: Path, monitor: Table, device: str) -> Path:
     return monitor.get("state_dir", partial(beside, file), STATE_DIRECTORY / device)
+
+
+def _read_hook(file: Path, monitor: Table) -> Path | None:
+    """A hook that cannot run is no reason to keep the tunnel down."""
+    hook = monitor.get("hook", partial(beside, file), None)
+    if hook and not (access(hook, X_OK) and hook.is_file()):
+        advice = "name one file that may be executed (chmod +x), with no arguments"
+        monitor.warn("hook", f"{quote(str(hook))} cannot be run; {advice}")
+    return hook

@@ -8,6 +8,7 @@ from typing import Literal
 from smated.core.settings import MAX_TOLD_NETWORKS, Inner, Network, PathSettings, Policy, Settings
 
 Address = IPv4Address | IPv6Address
+WhenSpent = Literal["last-resort", "off"]
 WhenDown = Literal["drop", "withdraw"]
 WhenStopped = Literal["release", "drop"]
 
@@ -22,6 +23,13 @@ class Endpoint:
 
 
 @dataclass(frozen=True)
+class Allowance:
+    bytes: int  # a month, in both directions
+    day: int = 1  # of the month, on which it renews
+    when_spent: WhenSpent = "last-resort"
+
+
+@dataclass(frozen=True)
 class PathConfig:
     settings: PathSettings  # its `ends` is made of the fields below
     remote: Endpoint  # the same as `remote_tcp`, if the path is TCP only
@@ -29,6 +37,7 @@ class PathConfig:
     source: Address | None = None
     remote_tcp: Endpoint | None = None
     tcp_only: bool = False
+    allowance: Allowance | None = None
 
 
 @dataclass(frozen=True)
@@ -55,6 +64,7 @@ class Config:
     when_stopped: WhenStopped = "release"
     nat: bool = False  # only at a hub
     state_dir: Path = Path()
+    hook: Path | None = None
     warnings: tuple[str, ...] = ()
     serves_sites: bool = False  # even if the last one has been removed
     sites: tuple["Config", ...] = ()

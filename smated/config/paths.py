@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from typing import get_args
 
 from smated.config import network, values
-from smated.config.model import PathConfig
+from smated.config.model import Allowance, PathConfig, WhenSpent
 from smated.config.table import Table
 from smated.core.settings import Network, PathSettings, Role
 
@@ -46,7 +46,20 @@ def _read_path(table: Table) -> PathConfig | None:
         download=table.get("download", values.rate, None),
         ends=f"{interface or ''} {source or ''} {'' if tcp_only else remote} {remote_tcp or ''}",
     )
-    return PathConfig(settings, remote, interface, source, remote_tcp, tcp_only) if name and remote else None
+    allowance = _read_allowance(table)
+    if not (name and remote):
+        return None
+    return PathConfig(settings, remote, interface, source, remote_tcp, tcp_only, allowance)
+
+
+def _read_allowance(table: Table) -> Allowance | None:
+    size = table.get("allowance", values.data_size, None)
+    day = table.get("allowance_day", values.integer(1, 31), Allowance.day)
+    when_spent = table.get("when_spent", values.one_of(get_args(WhenSpent)), Allowance.when_spent)
+    for key in ("allowance_day", "when_spent"):
+        if key in table and "allowance" not in table:
+            table.warn(key, 'has no effect without an allowance; add a line like allowance = "20GB"')
+    return Allowance(size, day, when_spent) if size else None
 
 
 def _check_ends(table: Table, path: PathConfig, device: str, inner: Sequence[Network]) -> None:

@@ -62,6 +62,7 @@ def effective(config: Config) -> str:
                 "hosts": config.hosts,
                 "socket": config.socket,
                 "state_dir": config.state_dir,
+                "hook": config.hook,
             },
         }
     )
@@ -86,7 +87,7 @@ def _site(site: Config) -> Entries:
 
 
 def _path(path: PathConfig) -> Entries:
-    settings = path.settings
+    settings, allowance = path.settings, path.allowance
     return {
         "name": settings.name,
         "remote": None if path.tcp_only else path.remote,
@@ -98,6 +99,9 @@ def _path(path: PathConfig) -> Entries:
         "role": settings.role,
         "metered": settings.metered,
         "parity_share": settings.parity_share,
+        "allowance": allowance and _size(allowance.bytes),
+        "allowance_day": allowance and allowance.day,
+        "when_spent": allowance and allowance.when_spent,
     }
 
 
@@ -120,3 +124,9 @@ def _name_of(number: int, names: Mapping[str, int]) -> str:
 def _rate(bits: float) -> str:
     prefix, scale = next(unit for unit in RATE_PREFIXES.items() if bits >= unit[1])
     return f"{bits / scale:.15g}{prefix}bit"
+
+
+def _size(count: int) -> str:
+    units = {"TB": 1e12, "GB": 1e9, "MB": 1e6, "kB": 1e3}
+    unit = next(unit for unit, scale in units.items() if count >= scale)
+    return f"{count / units[unit]:.15g}{unit}"

@@ -18,13 +18,14 @@ KEYS = {
     "path": (
         *("name", "remote", "remote_tcp", "interface", "source"),
         *("upload", "download", "role", "metered", "parity_share"),
+        *("allowance", "allowance_day", "when_spent"),
     ),
     "class": ("name", "dscp", "protocol", "ports", "networks", "protect", "paths"),
     "site": (
         *("name", "key_file", "device", "addresses", "routes", "sources"),
         *("mtu", "protect", "balance", "when_down", "route_metric", "when_stopped", "nat"),
     ),
-    "monitor": ("metrics", "hosts", "socket", "state_dir"),
+    "monitor": ("metrics", "hosts", "socket", "state_dir", "hook"),
 }
 HEADERS = {
     "tunnel": "[tunnel]",

@@ -14,12 +14,15 @@ Parser = Callable[[object], Value]
 
 RATE_PREFIXES = {"g": 1e9, "m": 1e6, "k": 1e3, "": 1.0}
 MIN_RATE, MAX_RATE = 1e4, 1e12
+SIZE_PREFIXES = "kmgt"
+MIN_SIZE, MAX_SIZE = 10**3, 10**15
 MIN_REKEY_SECONDS, MAX_REKEY_SECONDS = 1, 24 * 3600
 MAX_PARITY_SHARE = 1000
 
 _NUMBER = r"([0-9]{1,15}(?:\.[0-9]{1,15})?|\.[0-9]{1,15})"
 _RATE = re.compile(rf"{_NUMBER}\s*([kmg]?)\s*([a-z/]*)", re.IGNORECASE | re.ASCII)
 _BITS = re.compile(r"(?i:bits?(/s|/sec|ps)?)|b/s|bps|BPS")
+_SIZE = re.compile(rf"{_NUMBER}\s*([{SIZE_PREFIXES}]?)(i?)(b|bytes?|bits?|)", re.IGNORECASE | re.ASCII)
 _DURATION_PART = re.compile(rf"{_NUMBER}\s*([a-z]+)\s*")
 _SECONDS_IN = {
     "ms": 0.001,
@@ -121,6 +124,19 @@ def rate(value: object) -> float:
     if not MIN_RATE <= bits <= MAX_RATE:
         raise Invalid(f'{quote(value)} is not from "10kbit" to "1000gbit"; for no ceiling, leave it out')
     return bits
+
+
+def data_size(value: object) -> int:
+    """In bytes. Nobody buys data by the bit, so a small b means bytes too."""
+    _refuse_bare_number(value, '"20GB" or "500MB"')
+    match = _SIZE.fullmatch(text(value).lower())
+    if not match or match[4].startswith("bit") or (match[3] and not match[2]):
+        raise Invalid(f'{quote(value)} is not an amount of bytes; write it like "20GB", "1.5GiB" or "500MB"')
+    power = SIZE_PREFIXES.index(match[2]) + 1 if match[2] else 0
+    size: int = round(float(match[1]) * (1024 if match[3] else 1000) ** power)
+    if not MIN_SIZE <= size <= MAX_SIZE:
+        raise Invalid(f'{quote(value)} is not from "1kB" to "1000TB"; for no limit, leave it out')
+    return size
 
 
 def rekey_interval(value: object) -> float:

@@ -42,6 +42,11 @@ class PathSnapshot:
     failures: int  # times that it went from up to down
     transport: Literal["udp", "tcp"] = "udp"
     batching: bool = True  # unless it loses batches of datagrams, which this end therefore sends singly
+    # The core knows no calendar. The daemon fills these in for a path that has an allowance.
+    allowance: int | None = None  # bytes a month
+    allowance_used: int | None = None
+    allowance_renews: str | None = None  # a day, as YYYY-MM-DD
+    allowance_runs_out: str | None = None  # likewise; None if it lasts until then, or is spent
 
 
 @dataclass(frozen=True, kw_only=True)

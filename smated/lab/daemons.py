@@ -44,7 +44,8 @@ class Daemon:
         self.file = directory / f"{name or host.name}.toml"
         self.socket = self.file.with_suffix(".sock")
         monitor = {"metrics": "{}:{}".format(*METRICS), "socket": str(self.socket)}
-        self.config = {"monitor": monitor, **config}
+        self.state_dir = self.file.with_suffix(".state")
+        self.config = {"monitor": monitor | {"state_dir": str(self.state_dir)}, **config}
         self._log = self.file.with_suffix(".log")
 
     def start(self) -> None:

@@ -13,9 +13,9 @@ log = logging.getLogger(__name__)
 
 
 class Reloads:
-    def __init__(self, reload: Callable[[], Awaitable[list[str]]]) -> None:
+    def __init__(self, reload: Callable[[], Awaitable[list[str]]], on_refusal: Callable[[str], None]) -> None:
         """`reload` returns its warnings, or raises the reason for which nothing was changed."""
-        self._reload = reload
+        self._reload, self._on_refusal = reload, on_refusal
         self._wanted = asyncio.Event()
         self._waiting: list[asyncio.Future[bytes]] = []
 
@@ -48,4 +48,5 @@ class Reloads:
         except (UserError, OSError) as error:
             refusal = f"not reloaded; the running configuration stays in force:\n{error}"
             log.error("%s", refusal)
+            self._on_refusal(str(error).partition("\n")[0])
             return {"refusal": refusal, "warnings": []}

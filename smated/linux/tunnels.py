@@ -13,6 +13,7 @@ from smated.config.model import Config
 from smated.core.engine import Batch
 from smated.core.limiter import Limiter
 from smated.core.output import Event, Notice
+from smated.core.settings import Settings
 from smated.core.sites.site import HubSite, before_dialling
 from smated.core.sites.sorter import Sorter
 from smated.core.snapshot import HubSnapshot, SiteSnapshot, Snapshot
@@ -40,6 +41,8 @@ class Tunnels:
     def __init__(self, config: Config, router: Router, on_event: Callable[[Event], None]) -> None:
         """`on_event` hears of the lone tunnel's paths."""
         self._config, self._router, self._on_event = config, router, on_event
+        self.on_news: Callable[[str], None] = lambda _: None  # gets the name of the site whose core has any
+        self._restriction: Callable[[Settings], Settings] = lambda settings: settings
         self._running: dict[str, _Running] = {}  # by device
         self._sorter = Sorter()
         self._fault_log = Limiter(FAULT_LOG_SECONDS, burst=1)
@@ -83,6 +86,16 @@ class Tunnels:
             await self._router.close()
         finally:
             await _close([each.tun for each in self._running.values()])
+
+    def restrict(self, restriction: Callable[[Settings], Settings]) -> None:
+        """From now on the lone tunnel runs on what this makes of its file's settings."""
+        self._restriction = restriction
+        if self.lone:
+            self.lone.reconfigure(restriction(self._config.settings), monotonic())
+            self.pump.turn()
+
+    def snapshot_of(self, tunnel: Config) -> Snapshot:
+        return self._observe(tunnel, monotonic()).tunnel
 
     def snapshots(self) -> Iterator[Snapshot | HubSnapshot]:
         """The lone tunnel's, or the sites' a few at a time, so that packets can pass in between."""
@@ -142,7 +155,7 @@ class Tunnels:
     def _change(self, running: _Running, config: Config) -> None:
         old, running.config = running.config, config
         if isinstance(running.core, Tunnel):
-            running.core.reconfigure(config.settings, monotonic())
+            running.core.reconfigure(self._restriction(config.settings), monotonic())
         elif config != old:
             self._sorter.reconfigure(running.core, config.settings, config.own_networks, monotonic())
         self._router.reconfigure(running.tun.index, config)
@@ -163,6 +176,7 @@ class Tunnels:
         _log_notice(event, running.config.name)
         if self.lone:
             self._on_event(event)
+        self.on_news(running.config.name)
 
     def _fail(self, running: _Running, fault: Exception) -> None:
         if not isinstance(running.core, HubSite):

@@ -1,4 +1,4 @@
-"""Imports point one way, and nothing reads the time of day."""
+"""Imports point one way, and only the history reads the time of day."""
 
 import ast
 import re
@@ -8,7 +8,7 @@ from pathlib import Path
 import smated
 
 ROOT = Path(smated.__file__).parent
-LAYERS = ["errors", "core", "config", "monitor", "linux", "daemon", "lab", "cli"]
+LAYERS = ["errors", "units", "core", "config", "history", "monitor", "linux", "daemon", "lab", "cli"]
 BOUNDARY = "settings drops output snapshot limiter timer"
 CORE_LAYERS = [
     BOUNDARY,

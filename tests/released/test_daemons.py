@@ -52,12 +52,18 @@ def shown_by(daemon, asker):
     return fields(json.loads(daemon.host.run(f"{command} --json"))) | series(daemon)
 
 
+def run_as(daemon, program):
+    daemon.program = program
+    if program != SMATED:
+        del daemon.config["monitor"]["state_dir"]  # which no release knows
+
+
 def run_mixed(released, old_end, new_end):
     """What the old end and the new one show, once they have carried traffic through cuts and rekeys."""
     with Network(dict.fromkeys(("dsl", "lte", "sat"))) as network:
         daemons = Daemons(network, protect=1, rekey_after="2s")
         old, new = getattr(daemons, old_end), getattr(daemons, new_end)
-        old.program = released
+        run_as(old, released)
         with daemons:
             try:
                 cut_links_in_turn(network, daemons)
@@ -80,7 +86,8 @@ def shown_by_hub_of_many(hub_program, site_program):
     with Network({"dsl": None}) as network:
         sites = ManySites(network, [0, 1])
         site = sites.site(0)
-        sites.hub.program, site.program = hub_program, site_program
+        run_as(sites.hub, hub_program)
+        run_as(site, site_program)
         site.start()
         sites.start_hub()
         wait_for_answer(network.site, inner(0, 2))

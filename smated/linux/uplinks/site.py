@@ -70,6 +70,21 @@ class Site:
         for path in self._paths.values():
             path.tick()
 
+    def exits(self) -> dict[str, str]:
+        """The interface that each path leaves by, if it has a way out."""
+        return {
+            path.config.settings.name: way.exit.link.name
+            for path in self._paths.values()
+            for way in _ways(path)
+        }
+
+    def obstacle(self, name: str) -> str | None:
+        """Why the path of that name has no way out, if it has none."""
+        paths = (
+            path for path in self._paths.values() if path.config.settings.name == name and not _ways(path)
+        )
+        return next((target.obstacle for path in paths for target in path.targets if target.obstacle), None)
+
     def remotes(self) -> list[Address]:
         return [each for target in self._targets() for each in (*target.remotes, *target.name.addresses)]
 

@@ -1,0 +1,1 @@
+"""Counts each SIM's data as its carrier would, and says which paths have spent their month's."""
