@@ -20,7 +20,7 @@ _BURST_SECONDS = 0.0025  # timers are good to a millisecond or two
 _SMALL_BURST_SECONDS = 0.0013
 _MAX_CATCH_UP_SECONDS = 0.015
 _ADVANCE_SECONDS = 0.002
-_LIGHT_WINDOW = 1.25  # times the window that heavy bins get
+LIGHT_WINDOW = 1.25  # times the window that heavy bins get
 CROWDED_SECONDS = 0.01  # of debt
 _MAX_DEBT_SECONDS = 0.05
 _DORMANT_AFTER_SECONDS = 2.0
@@ -61,7 +61,7 @@ class Path:
         self.parity_turn = 0.0  # the path with the lowest is next to carry parity
         self.carried_at = -math.inf  # when it last took data or parity
         self.stalled_share = 0.0  # of recent time, spent silent
-        self._refilled_at = self._averaged_at = -math.inf
+        self.refilled_at = self._averaged_at = -math.inf
         self.retune(0.0)
         self.restart()
 
@@ -131,14 +131,14 @@ class Path:
     def light_room(self, debt: float = 0.0) -> float:
         """The same for light bins, which so never wait for heavy ones, with `debt` seconds more credit."""
         return min(
-            self.credit + self.advance + debt * self.pace, _LIGHT_WINDOW * self.window - self.ledger.in_flight
+            self.credit + self.advance + debt * self.pace, LIGHT_WINDOW * self.window - self.ledger.in_flight
         )
 
     @property
     def is_crowded(self) -> bool:
         """Parity, which does not wait for room, has run well past it."""
         return (
-            self.credit < -self.pace * CROWDED_SECONDS or self.ledger.in_flight > _LIGHT_WINDOW * self.window
+            self.credit < -self.pace * CROWDED_SECONDS or self.ledger.in_flight > LIGHT_WINDOW * self.window
         )
 
     def is_dormant(self, now: float) -> bool:
@@ -156,22 +156,22 @@ class Path:
         self.window = self.rate.window
         # Light bins may run this far ahead of the pace.
         self.advance = pace * _ADVANCE_SECONDS + 2 * SHARD_BYTES
-        self._most_credit = max(
+        self.most_credit = max(
             pace * (_SMALL_BURST_SECONDS if self.rate.has_small_buffer else _BURST_SECONDS), 1.5 * SHARD_BYTES
         )
         self.credit = max(self.credit, -pace * _MAX_DEBT_SECONDS - self.advance)
 
     def refill(self, late: float, now: float) -> None:
         """`late` is how long ago we should have been running. A busy CPU must not cost a path its pace."""
-        if self._refilled_at < self.rate.drain.until <= now:
+        if self.refilled_at < self.rate.slow_until <= now:
             self.retune(now)
-        most = self._most_credit
+        most = self.most_credit
         if late > 0:
             most += self.pace * min(
                 late, _SMALL_BURST_SECONDS if self.rate.has_small_buffer else _MAX_CATCH_UP_SECONDS
             )
-        credit = self.credit + (now - self._refilled_at) * self.pace
-        self.credit, self._refilled_at = credit if credit < most else most, now
+        credit = self.credit + (now - self.refilled_at) * self.pace
+        self.credit, self.refilled_at = credit if credit < most else most, now
 
     def take_report(self, report: Report, now: float) -> None:
         previous = self.ledger.latest

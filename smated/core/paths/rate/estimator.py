@@ -91,6 +91,10 @@ class RateEstimator:
     def incurable_loss(self) -> float:
         return self.loss.incurable
 
+    @property
+    def slow_until(self) -> float:
+        return self.drain.until
+
     def hurry(self) -> None:
         """Look for a higher limit at once."""
         self._growth = max(self._growth, _HEADROOM)
