@@ -36,7 +36,7 @@ def judge_paths(
             proven=rate.proven,
             widest_other=max([each for other, each in regular.items() if other is not path], default=0.0),
             bound_share=shares.get(path, 1.0),
-            loss=rate.loss.incurable + path.stalled_share,
+            loss=rate.incurable_loss + path.stalled_share,
             lateness=delay - quickest,
             mtu_share=path.mtu.mtu / max(path.mtu.largest, path.mtu.mtu),
         )
@@ -54,7 +54,7 @@ def judge_paths(
                 evidence.rate if rate.is_measured(now) else max(evidence.rate, rate.estimate),
                 rate.proven,
                 rate.is_measured(now),
-                rate.loss.incurable,
+                rate.incurable_loss,
                 path.stalled_share,
                 path.max_datagram,
                 path.is_stream,
