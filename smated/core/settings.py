@@ -15,7 +15,7 @@ DEFAULT_CLASS = "default"  # takes the traffic that no class matches
 
 Protect = int | Literal["auto"]
 Balance = Literal["auto", "flow"]
-Role = Literal["working", "protection", "backup"]
+Role = Literal["working", "protection", "backup", "last-resort"]
 Network = IPv4Network | IPv6Network
 
 
@@ -60,7 +60,7 @@ class PathSettings:
     @property
     def is_standby(self) -> bool:
         """Whether it is used only when the others will not do."""
-        return self.role == "backup" or (self.metered and self.role == "working")
+        return self.role in ("backup", "last-resort") or (self.metered and self.role == "working")
 
 
 @dataclass(frozen=True)

@@ -71,6 +71,7 @@ class Tunnel:
         self._news = VerdictNews(self._events, settings.is_site)
         self._rate_news = RateNews()
         self._peer = Description()
+        self._resorting = False
         self._association = b""
         self._session_due = AT_ONCE
         self._tidy_timer = Timer()
@@ -214,6 +215,10 @@ class Tunnel:
         self._ingress.review(self._paths.listed, has_keys, now)
         self._conversation.needs.lacks_paths = self._ingress.lacks_paths
         if self._news.tell(self._paths.listed, self._peer.ailing, now) and not self._is_site:
+            self._describe()
+        resorting = any(each.plan.is_resorting for each in self._ingress.classes)
+        if self._is_site and resorting != self._resorting:
+            self._resorting = resorting
             self._describe()
         demands = (each.demand for each in self._ingress.classes)
         if not self._is_site and self._rate_news.tell(self._paths.listed, demands, now):
@@ -398,7 +403,8 @@ class Tunnel:
         names = {each.queue.slot: each.queue.rule.name for each in self._ingress.classes}
         description = Description(names, abilities=frozenset(Ability), inner=self._settings.inner)
         if isinstance(self._paths, SitePathTable):
-            description = replace(description, paths=self._paths.described(), policy=self._ingress.policy)
+            paths, policy = self._paths.described(), self._ingress.policy
+            description = replace(description, paths=paths, policy=policy, resorting=self._resorting)
         else:
             rates, protect = self._rate_news.rates, self._ingress.policy.protect
             description = replace(description, ailing=self._news.curable, rates=rates, protect=protect)

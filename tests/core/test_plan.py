@@ -15,7 +15,7 @@ PATHS = [Path(number) for number in range(7)]
 
 
 def draw_view(source, path):
-    role = source.choice(["working"] * 4 + ["backup", "protection"])
+    role = source.choice(["working"] * 4 + ["backup", "protection", "last-resort"])
     rate, delay = 10 ** source.uniform(4, 7), source.choice((0.005, 0.02, 0.3)) * source.uniform(1, 1.5)
     return PathView(
         path,
@@ -29,7 +29,7 @@ def draw_view(source, path):
         proven=rate,
         measured=source.random() < 0.7,
         loss=source.choice((0, 0, 0.01, 0.3)),
-        stalls=0,
+        stalls=source.choice((0, 0, 0, 0.01)),
         max_datagram=source.choice((548, 1252, 1472)),
     )
 
@@ -40,7 +40,7 @@ def draw_demand(source):
         *loads,
         source.random() < 0.8,
         source.choice((0, 10**4, 10**7)),
-        *(source.random() < 0.4 for _ in range(3)),
+        *(source.random() < 0.4 for _ in range(4)),
     )
 
 
@@ -63,16 +63,18 @@ def cases():
 def test_protection_in_force_rests_on_fit_paths_alone(cases):
     assert {plan.in_force for plan, _, _ in cases} >= {0, 1, 2}
     for plan, views, wanted in cases:
-        for lane in [plan.light] if wanted.protect == "auto" else [plan.light, plan.heavy]:
+        for lane in [plan.call] if wanted.protect == "auto" else [plan.call, plan.light, plan.heavy]:
             if plan.in_force:
-                assert plan.in_force <= lane.parity <= plan.wanted
+                assert plan.in_force <= min(lane.parity, plan.wanted)
                 assert all(views[path].verdict in FIT for path in lane.carriers + lane.stripe + lane.guards)
                 assert len(lane.stripe) >= lane.width + plan.in_force
 
 
 def test_every_shard_of_a_round_has_a_path_that_it_fits(cases):
     for plan, views, _ in cases:
-        for lane in (plan.light, plan.heavy):
+        assert max(plan.light.parity, plan.heavy.parity) <= plan.wanted
+        assert plan.call.carriers == plan.light.carriers
+        for lane in (plan.call, plan.light, plan.heavy):
             if lane.carriers:
                 paths = {*lane.carriers, *lane.stripe, *lane.guards, *lane.spares}
                 assert paths <= plan.views.keys()
@@ -94,9 +96,9 @@ def test_traffic_has_a_way_while_any_of_its_paths_is_up_and_takes_no_other(cases
 
 
 def test_a_number_sheds_no_parity_on_sound_and_equal_paths():
-    view = draw_view(random.Random(1), PATHS[0])._replace(verdict=Verdict.SOUND, loss=0)
+    view = draw_view(random.Random(1), PATHS[0])._replace(verdict=Verdict.SOUND, loss=0, stalls=0)
     views = [view._replace(path=path, settings=PathSettings(f"wan{path.id}")) for path in PATHS[:3]]
-    overload = Demand(1e9, 1e9, True, 10**7, True, True, True)
+    overload = Demand(1e9, 1e9, True, 10**7, True, True, True, unresponsive=False)
     assert plan_class(views, Wanted(1), overload, ClassPlan(), 0).in_force == 1
     views[0] = views[0]._replace(verdict=Verdict.COLLAPSED)
     assert plan_class(views, Wanted(1), overload, ClassPlan(), 0).shedding

@@ -11,6 +11,7 @@ from smated.core.settings import PathSettings, Protect
 
 EQUAL_DELAY_SECONDS = 0.004  # paths this close count as equally quick
 CALL_RATE = 256e3 / 8  # a call keeps below this, and is light on any link
+_STALLED_SHARE = 0.001  # a silence of 0.1 s counts for half a minute
 FITS = 0.8  # a load fits a rate if it needs no more than this of it
 
 
@@ -31,6 +32,10 @@ class PathView(NamedTuple):
     stalls: float  # the share of time that it is silent
     max_datagram: int
     is_stream: bool = False  # it is on TCP, so it stalls where others lose
+
+    @property
+    def has_stalled(self) -> bool:
+        return self.stalls > _STALLED_SHARE
 
 
 class Wanted(NamedTuple):
@@ -80,6 +85,10 @@ class ClassPlan:
     lacks_paths: bool = True  # too few are fit for the protection wanted
     views: Mapping[Path, PathView] = field(default_factory=dict)  # of the paths in use
     reserves: Mapping[Path, float] = field(default_factory=dict)  # standby paths that are in use, until when
+
+    @property
+    def is_resorting(self) -> bool:
+        return any(view.settings.role == "last-resort" for view in self.views.values())
 
 
 def protected_rate(rates: list[float], protect: int) -> float:

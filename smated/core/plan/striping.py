@@ -11,6 +11,7 @@ from smated.core.paths.path import Path
 from smated.core.paths.traffic.ledger import REPORT_SECONDS
 from smated.core.paths.verdict import FIT
 from smated.core.plan.model import EQUAL_DELAY_SECONDS, FITS, Demand, Lane, PathView, protected_rate
+from smated.core.plan.pool import Pool
 from smated.core.wire.header import SEAL_BYTES, parity_overhead
 
 CODING_DELAY_SECONDS = 0.02  # what a path may add for the sake of wider rounds, which cost less
@@ -30,18 +31,18 @@ def light_lane(core: list[PathView], spares: list[PathView], parity: int) -> Lan
     return _lane(stripe, carriers, core, spares, parity)
 
 
-def heavy_lane(
-    core: list[PathView],
-    usable: list[PathView],
-    spares: list[PathView],
-    parity: int,
-    demand: Demand,
-    previous: Lane,
-) -> Lane:
-    """Without parity, `usable` paths may add their rate though they have failed."""
+def copied_lane(light: Lane, guards: list[PathView], spares: list[PathView], parity: int) -> Lane:
+    """Each shard takes a carrier of the light lane, and its copies the other paths."""
+    return _lane(guards, guards[:1], guards, spares, parity)._replace(carriers=light.carriers)
+
+
+def heavy_lane(pool: Pool, spares: list[PathView], parity: int, demand: Demand, previous: Lane) -> Lane:
+    """A protection path that has no parity to carry takes data after a failure, or to save a feed."""
+    core = pool.core
     carriers, dedicated = _by_role(core, parity)
-    if not parity:
-        carriers += [view for view in usable if view.settings.role != "protection"]
+    others = [view for view in core if view not in carriers + dedicated] + ([] if parity else pool.extras)
+    lends = pool.failures > 0 or demand.unresponsive
+    carriers += [view for view in others if lends or view.settings.role != "protection"]
     delay = {view.path: _felt_delay(view, parity) for view in carriers}
     carriers.sort(key=lambda view: (view.settings.metered, view not in core, delay[view.path]))
     delays = [delay[view.path] for view in carriers]

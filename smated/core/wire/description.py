@@ -55,11 +55,12 @@ class Description:
     rates: dict[str, float] = field(default_factory=dict)  # the hub's: bits a second, by the path's name
     protect: Protect | None = None  # the hub's, with `rates`
     inner: Inner | None = None
+    resorting: bool = False  # the site's, and not read back: it is using a last resort
 
     def encode(self) -> bytes:
         document: dict[str, object] = {
             "class_names": self.class_names,
-            "paths": {path_id: _write_path(path) for path_id, path in self.paths.items()},
+            **_write_paths(self.paths, self.resorting),
             "policy": self.policy and _write_policy(self.policy),
             "abilities": sorted(self.abilities),
             "ailing": sorted(self.ailing),
@@ -84,7 +85,8 @@ class Description:
             }
             paths = {
                 _whole(int(key), MAX_PATHS - 1): _read_path(path)
-                for key, path in _at_most(document["paths"], MAX_PATHS).items()
+                for table in (document["paths"], document.get("last_resorts", {}))
+                for key, path in _at_most(table, MAX_PATHS).items()
             }
             _distinct([path.name for path in paths.values()])
             policy = None if document["policy"] is None else _read_policy(document["policy"])
@@ -120,6 +122,19 @@ def _inflate(text: bytes) -> bytes:
         return zlib.decompressobj().decompress(text, _MAX_BYTES)
     except zlib.error:
         return b""
+
+
+def _write_paths(paths: dict[int, PathSettings], resorting: bool) -> dict[str, object]:
+    """An older hub would take a last resort for a working path, so those have a key that it ignores.
+
+    While the site is using one, that hub is told of them as backups.
+    """
+    written = {path_id: _write_path(path) for path_id, path in paths.items()}
+    resorts = {path_id: path for path_id, path in written.items() if path["role"] == "last-resort"}
+    others = {path_id: path for path_id, path in written.items() if path_id not in resorts}
+    if resorting:
+        others |= {path_id: path | {"role": "backup"} for path_id, path in resorts.items()}
+    return {"paths": others, "last_resorts": resorts} if resorts else {"paths": others}
 
 
 def _write_path(path: PathSettings) -> dict[str, Any]:
