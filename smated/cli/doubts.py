@@ -9,7 +9,7 @@ from smated.config import network
 from smated.config.faults import plain, suggest
 from smated.config.model import Config
 from smated.core.settings import Network
-from smated.linux.routing.host import EVERYWHERE, Host
+from smated.linux.routing.host import EVERYWHERE, Host, InterfaceAddress
 
 SHORTEST_PREFIX = 8  # a shorter route is a default one, or half of one
 NO_SITE_NETWORK = "only the site's router will get answers; if it has a LAN, add --site-network NETWORK"
@@ -71,10 +71,13 @@ def of_subnet(host: Host, subnet: Network) -> Iterator[str]:
         yield f"the tunnel's subnet is {subnet}, but {holder}; choose another with --subnet"
 
 
-def unrouted(lans: Iterable[Network], routes: Sequence[Network], back: Sequence[Network]) -> list[Network]:
+def unrouted(
+    lans: Iterable[InterfaceAddress], routes: Sequence[Network], back: Sequence[Network]
+) -> list[Network]:
     """The LANs that can send into the tunnel by `routes`, and to which the far end has no route `back`."""
     versions = {route.version for route in routes}
-    return [lan for lan in lans if lan.version in versions and not any(each.overlaps(lan) for each in back)]
+    networks = (lan.network for lan in lans if lan.version in versions)
+    return [lan for lan in networks if not any(map(lan.overlaps, back))]
 
 
 def absent(host: Host, networks: Iterable[Network]) -> list[Network]:

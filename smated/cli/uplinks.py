@@ -5,10 +5,9 @@ from collections.abc import Collection
 from contextlib import closing
 
 from smated.config import network
-from smated.config.model import Address, Endpoint
-from smated.core.settings import Network
+from smated.config.model import Address, Config, Endpoint
 from smated.errors import UserError
-from smated.linux.routing.host import EVERYWHERE, Exit, Host
+from smated.linux.routing.host import EVERYWHERE, Exit, Host, InterfaceAddress
 from smated.linux.routing.netlink import Netlink
 
 VPN_KINDS = {"tun", "wireguard", "ovpn", "ovpn-dco", "xfrm", "vti", "vti6"}
@@ -20,8 +19,8 @@ def survey(targets: Collection[Address] = ()) -> Host:
         return netlink.survey(targets)
 
 
-def find_lans(host: Host, uplinks: Collection[str]) -> list[Network]:
-    """The networks of the links that lead neither out nor into a tunnel, plugged in or not."""
+def find_lans(host: Host, uplinks: Collection[str]) -> list[InterfaceAddress]:
+    """This host's address in each network that is neither an uplink's nor a tunnel's, plugged in or not."""
     outward = {*uplinks, *(way.link.name for version in EVERYWHERE for way in host.default_exits(version))}
     inward = {
         link.index
@@ -30,7 +29,11 @@ def find_lans(host: Host, uplinks: Collection[str]) -> list[Network]:
         and not OWN_NAT.fullmatch(link.name)
     }
     held = (each.address for each in host.addresses if each.link in inward and not each.address.is_link_local)
-    return list(dict.fromkeys(address.network for address in held if address.network.num_addresses > 1))
+    return list({address.network: address for address in held if address.network.num_addresses > 1}.values())
+
+
+def uplinks_of(site: Config) -> list[str]:
+    return [path.interface for path in site.paths if path.interface]
 
 
 def find_uplinks(host: Host, hub: Endpoint) -> list[str]:

@@ -1,11 +1,16 @@
+import re
 import subprocess
 
 import pytest
 
+from smated.cli.main import main
+from smated.config.render import to_toml
 from smated.lab import Network
 from smated.lab.daemons import SMATED
 from smated.lab.host import PATIENCE
 from tests.daemon.support import add_lan
+
+FINDING = r"^(\w+) +([^:\n]+): (.*(?:\n +.*)*)"
 
 
 @pytest.fixture(scope="module")
@@ -28,5 +33,20 @@ def smated():
         output, errors = process.communicate(timeout=PATIENCE)
         assert "Traceback" not in errors, errors
         return subprocess.CompletedProcess(command, process.returncode, output, errors)
+
+    return run
+
+
+@pytest.fixture
+def doctor(capsys):
+    """Its exit status, and its findings as in {"FAIL daemon": "not running ..."}. Writes the file."""
+
+    def run(daemon):
+        daemon.file.write_text(to_toml(daemon.config))
+        status = daemon.host.call(main, ["doctor", str(daemon.file)])
+        found = {}
+        for verdict, subject, text in re.findall(FINDING, capsys.readouterr().out, re.MULTILINE):
+            found[f"{verdict} {subject}"] = f"{found.get(f'{verdict} {subject}', '')}\n{text}".lstrip()
+        return status, found
 
     return run

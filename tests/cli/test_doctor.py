@@ -4,16 +4,15 @@ import re
 import socket
 import struct
 from contextlib import suppress
-from ipaddress import IPv4Network, IPv6Network
 
 import pytest
 
-from smated.cli.doctor import nat, probe
-from smated.cli.main import main
+from smated.cli.doctor import probe
 from smated.config.render import to_toml
 from smated.config.sites import OWN_KEYS
 from smated.lab import HUB_ADDRESS, Daemons, Network, wait_until
 from smated.lab.daemons import PORT, Daemon, write_key
+from tests.daemon.support import reload
 
 DROP_UDP = (
     "nft 'table inet wall { chain through { type filter hook forward priority 0; meta l4proto udp drop; }; }'"
@@ -25,19 +24,6 @@ needs_nft = pytest.mark.programs("nft")
 def network():
     with Network({"dsl": None, "lte": None}) as network:
         yield network
-
-
-@pytest.fixture
-def doctor(capsys):
-    """Its exit status, and its findings as in {"FAIL daemon": "not running ..."}."""
-
-    def run(daemon):
-        daemon.file.write_text(to_toml(daemon.config))
-        status = daemon.host.call(main, ["doctor", str(daemon.file)])
-        findings = re.findall(r"^(\w+) +([^:\n]+): (.*(?:\n +.*)*)", capsys.readouterr().out, re.MULTILINE)
-        return status, {f"{verdict} {subject}": text for verdict, subject, text in findings}
-
-    return run
 
 
 def start(daemon):
@@ -58,6 +44,7 @@ def test_a_healthy_tunnel_and_then_one_blocked_link(network, doctor):
         for daemon in (daemons.site, daemons.hub):
             assert "hosts = []" in doctor(daemon)[1]["WARN page"]
             daemon.config["monitor"]["hosts"] = []
+            reload(daemon)
             status, findings = doctor(daemon)
             # What the daemon measures of the paths depends on how busy this machine is.
             steady = [name for name in findings if name.split()[1] not in ("verdict", "protect")]
@@ -199,7 +186,7 @@ def test_a_port_device_or_address_that_a_hub_cannot_have(network, doctor):
 
 @pytest.mark.root
 @pytest.mark.programs("nft", "sysctl")
-def test_the_remedies_for_forwarding_rp_filter_and_nat_work_as_printed(network, doctor):
+def test_the_remedies_for_forwarding_and_rp_filter_work_as_printed(network, doctor):
     hub = Daemons(network, routes=["192.168.50.0/24"]).hub
     network.hub.run("ip route add default via 10.2.1.1")
     network.hub.sysctl("ipv4/ip_forward", 0)
@@ -207,13 +194,12 @@ def test_the_remedies_for_forwarding_rp_filter_and_nat_work_as_printed(network, 
     findings = doctor(hub)[1]
     for name in ("FAIL forwarding", "WARN rp_filter"):
         network.hub.run(findings[name].splitlines()[-1])
-    network.hub.run(findings["WARN NAT"].splitlines()[-1])
-    assert {"OK forwarding", "OK rp_filter", "OK NAT"} <= set(doctor(hub)[1])
+    assert {"OK forwarding", "OK rp_filter"} <= set(doctor(hub)[1])
 
 
 @pytest.mark.root
 @pytest.mark.programs("nft", "sysctl")
-def test_the_remedies_for_ipv6_keep_an_advertised_default_route(network, doctor):
+def test_the_remedy_for_ipv6_keeps_an_advertised_default_route(network, doctor):
     hub = Daemons(network, routes=["fd50::/64", "fd50::/56"]).hub
     network.hub.sysctl("ipv6/conf/all/forwarding", 0)
     network.hub.run("ip link set lte down; ip link set lte name lte.7 up")
@@ -229,11 +215,9 @@ def test_the_remedies_for_ipv6_keep_an_advertised_default_route(network, doctor)
         wait_until(advertise, "a default route")
     network.hub.run("ip address add fd02:2::2/64 dev lte.7")
     findings = doctor(hub)[1]
-    for name in ("FAIL forwarding", "WARN NAT"):
-        network.hub.run(findings[name].splitlines()[-1])
+    network.hub.run(findings["FAIL forwarding"].splitlines()[-1])
     assert "dev lte.7 proto ra" in network.hub.run("ip -6 route show default")
-    findings = doctor(hub)[1]
-    assert "OK forwarding" in findings and "fd50::/56" in findings["OK NAT"]
+    assert "OK forwarding" in doctor(hub)[1]
 
 
 @pytest.mark.root
@@ -256,39 +240,3 @@ def test_forwarding_matters_at_a_site_only_if_it_has_a_lan(network, doctor):
     findings = doctor(site)[1]
     assert "FAIL forwarding" in findings
     assert "192.168.60.0/24 is also reached by lan" in findings["WARN routes"]
-
-
-@pytest.mark.parametrize(
-    ("listing", "covers"),
-    [
-        ('\t\toifname "eth0" masquerade', True),
-        ('\t\tiifname "smate0" oifname != "smate0" masquerade', True),
-        ("\t\tip saddr { 10.99.0.0/30, 192.168.0.0/16 } snat to 192.0.2.1", True),
-        ("\t\tip saddr @inside masquerade", True),
-        ("-A POSTROUTING -s 192.168.50.0/24 -o eth+ -j MASQUERADE", True),
-        ("-A POSTROUTING -s 172.17.0.0/16 ! -o docker0 -j MASQUERADE", False),
-        ("-A POSTROUTING ! -s 192.168.0.0/16 -j MASQUERADE", False),
-        ('\t\toifname "wg0" masquerade', False),
-        ("\t\tip6 saddr fd99::/64 masquerade", False),
-        ("table ip6 nat {\n\tchain out {\n\t\tmasquerade\n\t}\n}", False),
-        ('\tchain masquerade {\n\t\taccept comment "no masquerade here"\n\t}', False),
-    ],
-)
-def test_which_rules_translate_the_site(listing, covers):
-    assert nat.translates(listing, IPv4Network("192.168.50.0/24"), ["eth0"]) == covers
-
-
-@pytest.mark.parametrize(
-    ("listing", "covers"),
-    [
-        ('table inet nat {\n\t\toifname "eth0" masquerade\n}', True),
-        ("\t\tip6 saddr fd50::/48 masquerade", True),
-        ("# Generated by ip6tables-save\n-A POSTROUTING -j MASQUERADE\nCOMMIT", True),
-        ("# Generated by iptables-save\n-A POSTROUTING -j MASQUERADE\nCOMMIT", False),
-        ("table ip nat {\n\tchain out {\n\t\tmasquerade\n\t}\n}", False),
-        ("\t\tip saddr @inside masquerade", False),
-        ("\t\tmeta nfproto ipv4 masquerade", False),
-    ],
-)
-def test_which_rules_translate_the_sites_ipv6(listing, covers):
-    assert nat.translates(listing, IPv6Network("fd50::/64"), ["eth0"]) == covers

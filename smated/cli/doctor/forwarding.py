@@ -1,41 +1,51 @@
 """What stops traffic beyond the two routers while the tunnel itself is up."""
 
 import shlex
-from collections.abc import Iterator
-from pathlib import Path
+from collections.abc import Iterator, Sequence
 
-from smated.cli.doctor import nat
+from smated.cli import sysctl
+from smated.cli.doctor.files import is_units
 from smated.cli.doctor.finding import Finding, Verdict
+from smated.cli.doctor.flows import Flow
+from smated.cli.sysctl import FORWARDING
+from smated.cli.uplinks import find_lans, uplinks_of
 from smated.config.model import Config
 from smated.linux.routing.host import EVERYWHERE, Host
 
-SYSCTL = Path("/proc/sys")
-FORWARDING = {4: "net/ipv4/ip_forward", 6: "net/ipv6/conf/all/forwarding"}
 STRICT = 1
 UNLESS_FORWARDING = 1  # of accept_ra
 
 
-def examine(config: Config, host: Host) -> Iterator[Finding]:
-    for version in sorted({route.version for route in config.routes} or {config.addresses[0].version}):
-        yield _forwarding(config, host, version)
+def examine(config: Config, host: Host, flows: Sequence[Flow]) -> Iterator[Finding]:
+    routed = {route.version for route in config.routes}
+    lans = {lan.version for lan in find_lans(host, uplinks_of(config))}
+    needed = (routed if config.listen else routed & lans) | {f.source.version for f in flows if f.is_certain}
+    for version in sorted(routed | needed or {config.addresses[0].version}):
+        yield _forwarding(config, host, version, is_needed=version in needed)
     yield _reverse_path_filter(config)
-    if config.listen:
-        yield from nat.examine(config, host)
-    elif EVERYWHERE[4] in config.routes:
-        remedy = "The hub must forward it, with NAT. 'smated doctor' at the hub checks both."
+    if config.paths and EVERYWHERE[4] in config.routes:
+        remedy = "The hub's firewall must let it pass, with NAT. 'smated doctor' at the hub checks both."
         yield Finding(Verdict.OK, "routes", "all traffic goes through the hub", remedy)
 
 
-def _forwarding(config: Config, host: Host, version: int) -> Finding:
-    if _sysctl(FORWARDING[version]):
-        return Finding(Verdict.OK, "forwarding", f"on for IPv{version}")
-    is_router = config.routes and (config.listen or _has_lan(config, host, version))
-    return Finding(
-        Verdict.FAIL if is_router else Verdict.WARN,
-        "forwarding",
-        f"off for IPv{version}, so only this host itself can use the tunnel",
-        _remedy({**(_keep_advertisements(config, host) if version == 6 else {}), FORWARDING[version]: 1}),
-    )
+def _forwarding(config: Config, host: Host, version: int, *, is_needed: bool) -> Finding:
+    name = FORWARDING[version]
+    if not sysctl.read(name):
+        return Finding(
+            Verdict.FAIL if is_needed else Verdict.WARN,
+            "forwarding",
+            f"off for IPv{version}, so only this host itself can use the tunnel",
+            _remedy({**(_keep_advertisements(config, host) if version == 6 else {}), name: 1}),
+        )
+    if is_needed and is_units(config) and not sysctl.is_set_at_boot(name):
+        return Finding(
+            Verdict.WARN,
+            "forwarding",
+            f"on for IPv{version}, but no file in /etc/sysctl.d turns it on after a reboot",
+            "Unless a firewall or network manager does that, run:\n"
+            f"echo {name.replace('/', '.')}=1 >> {sysctl.OUR_FILE}",
+        )
+    return Finding(Verdict.OK, "forwarding", f"on for IPv{version}")
 
 
 def _keep_advertisements(config: Config, host: Host) -> dict[str, int]:
@@ -44,9 +54,9 @@ def _keep_advertisements(config: Config, host: Host) -> dict[str, int]:
     Where accept_ra is 0 they are unwanted, or a network manager reads them itself.
     """
     uplinks = {way.link.name for version in EVERYWHERE for way in host.default_exits(version)}
-    uplinks |= {path.interface for path in config.paths if path.interface}
+    uplinks |= set(uplinks_of(config))
     names = (f"net/ipv6/conf/{uplink}/accept_ra" for uplink in sorted(uplinks))
-    return {name: 2 for name in names if _sysctl(name) == UNLESS_FORWARDING}
+    return {name: 2 for name in names if sysctl.read(name) == UNLESS_FORWARDING}
 
 
 def _remedy(settings: dict[str, int]) -> str:
@@ -55,21 +65,11 @@ def _remedy(settings: dict[str, int]) -> str:
     return f"Run this, and keep the same in /etc/sysctl.d:\nsysctl -w {' '.join(words)}"
 
 
-def _has_lan(config: Config, host: Host, version: int) -> bool:
-    taken = {config.device, "lo", *(way.link.name for way in host.default_exits(version))}
-    taken |= {path.interface for path in config.paths if path.interface}
-    return any(
-        host.links[held.link].name not in taken
-        for held in host.addresses
-        if held.address.version == version and not held.address.is_link_local
-    )
-
-
 def _reverse_path_filter(config: Config) -> Finding:
     """The daemon's own rules keep a strict filter from harming the paths. What is inside is left."""
-    own = _sysctl(f"net/ipv4/conf/{config.device}/rp_filter")
-    device = _sysctl("net/ipv4/conf/default/rp_filter") if own is None else own
-    if max(_sysctl("net/ipv4/conf/all/rp_filter") or 0, device or 0) != STRICT:
+    own = sysctl.read(f"net/ipv4/conf/{config.device}/rp_filter")
+    device = sysctl.read("net/ipv4/conf/default/rp_filter") if own is None else own
+    if max(sysctl.read("net/ipv4/conf/all/rp_filter") or 0, device or 0) != STRICT:
         return Finding(Verdict.OK, "rp_filter", f"not strict on {config.device}")
     if EVERYWHERE[4] in config.routes:
         return Finding(Verdict.OK, "rp_filter", f"strict, but every source is routed to {config.device}")
@@ -80,10 +80,3 @@ def _reverse_path_filter(config: Config) -> Finding:
         f"strict on {config.device}, so packets from networks that are not in tunnel.routes are dropped",
         f"List every far network in tunnel.routes, or loosen it. {_remedy(loosen)}",
     )
-
-
-def _sysctl(name: str) -> int | None:
-    try:
-        return int((SYSCTL / name).read_text())
-    except FileNotFoundError:
-        return None
