@@ -1,17 +1,17 @@
 """Fuzz the parsers with atheris: `python -m tests.fuzz [--seconds N] [TARGET ...]`.
 
 Corpora grow in .cache/fuzz, where an input that fails is kept too.
+For a target that reuses its tunnel, so are the inputs before it, as one.
 Add that to its target's seeds, which `make test` runs.
 """
 
 import argparse
 import subprocess
 import sys
-from pathlib import Path
 
 import atheris
 
-CACHE = Path(".cache/fuzz")
+from tests.fuzz.reuse import CACHE
 
 
 def fuzz(name, seconds):

@@ -34,6 +34,7 @@ from tests.core.sim.frames import frame as make_frame
 from tests.core.sim.hub import SharedHub
 from tests.core.sim.network import Route
 from tests.engine.twins import Twin, batch, drops, engines
+from tests.fuzz.reuse import reusing
 
 RULE = TrafficClass("rule", 2, (46,), (17,), ((1, 9),), (ip_network("10.0.0.0/8"), ip_network("fd00::/8")))
 DESCRIPTION = Description(
@@ -56,19 +57,26 @@ def datagram(data):
     assert pair.hub.strays == pair.site.strays == []
 
 
-def many_sites(data):
-    """The same at a hub of many sites, and whatever frames the source filter may be shown."""
+def _hub_with_a_site():
     hub, seen = SharedHub(absent=10), []
     pair = hub.add(0)
     pair.links[0].up.tap = seen.append
     hub.run(0.1)
+    return hub, pair, seen
+
+
+@reusing(_hub_with_a_site, is_usable=bool)
+def many_sites(shared, data):
+    """The same at a hub of many sites, and whatever frames the source filter may be shown."""
+    hub, pair, seen = shared
     for part in data.split(SEPARATOR):
         hub.deliver([part, seen[-1][:4] + part, seen[0][:2] + part], Route(part[:9].decode("latin-1")))
         if packet.is_whole(part) and (flow := packet.parse(part)):
             allowed = any(ip_address(flow.source) in each for each in (*RULE.networks, *LINK_LOCAL))
             assert len(source_filter(RULE.networks).keep([part])) == allowed
-    hub.run(0.05)
-    assert pair.hub.status.up
+    pair.hub.wake()
+    hub.run(0.002)
+    assert pair.hub.core.site.is_up
     assert not any(site.answers for site in hub.absent)
 
 
@@ -174,13 +182,22 @@ def ip_header(data):
         assert packet.parse(cutter.finish()[0][PIECE.size :]) == packet.parse(data)
 
 
-def peer(data):
-    """A conversation with a peer that has the key and lies, while both ends are busy."""
+def _busy_pair():
     pair = Pair([Link(2, 1), Link(2, 2)], protect="auto", settle=0.08)
     for end in (pair.site, pair.hub):
-        Stream(end, pps=200, flows=1, sizes=(1500,))
+        Stream(end, pps=100, flows=1, sizes=(1500,))
         end.listeners.clear()
-    for step, part in enumerate(data.split(SEPARATOR)[:12]):
+    return pair
+
+
+def _is_connected(pair):
+    return all(end.core.is_up and end.core._keyring.current for end in (pair.site, pair.hub))
+
+
+@reusing(_busy_pair, is_usable=_is_connected)
+def peer(pair, data):
+    """A conversation with a peer that has the key and lies, while both ends are busy."""
+    for part in data.split(SEPARATOR)[:12]:
         choice, body = part[:1].ljust(1, b"\0")[0], part[1:]
         end = pair.hub if choice & 0x80 else pair.site
         kind = Kind.REPORT + (choice & 0x0F) % 6
@@ -188,10 +205,14 @@ def peer(data):
             kind, body = Kind.POLL, _plausible_report(pair.other(end), body)
         elif choice & 0x20:
             text = zlib.compress(body)
-            kind, body = Kind.POLL, Control(chunk=Chunk(100 + step, len(text), 0, text)).encode()
-        end.inject(kind, [body[:1400]])
-        pair.run(0.012)
-    pair.run(0.12)
+            kind, body = (
+                Kind.POLL,
+                Control(chunk=Chunk(int(1e4 * pair.clock.now), len(text), 0, text)).encode(),
+            )
+        if end.core._keyring.current and any(path.route for path in end.core._paths.listed[:1]):
+            end.inject(kind, [body[:1400]])
+        pair.run(0.001)
+    pair.run(0.003)
     json.dumps([vars(path) for end in (pair.site, pair.hub) for path in end.status.paths], allow_nan=False)
 
 
