@@ -37,7 +37,9 @@ groups:
           description: "Too few paths are up, or parity is giving way to data. 'smated status' says which."
 
       - alert: SmatedPathDown
-        expr: smated_path_up == 0 and on (job, instance, site, exported_site) smated_tunnel_up == 1
+        expr: |
+          smated_path_up == 0 and on (job, instance, site, exported_site) smated_tunnel_up == 1
+          unless smated_path_allowance_used_bytes >= smated_path_allowance_bytes
         for: 2m
         labels:
           severity: warning
@@ -61,6 +63,31 @@ groups:
         annotations:
           summary: "Path {{ $labels.path }} of {{ $labels.instance }}{{ with or $labels.exported_site $labels.site }} (site {{ . }}){{ end }} keeps failing"
           description: "It went down more than 5 times in 15 minutes. Check the link and its modem."
+
+      - alert: SmatedAllowanceLow
+        expr: smated_path_allowance_used_bytes / smated_path_allowance_bytes >= 0.8 < 1
+        labels:
+          severity: warning
+        annotations:
+          summary: "Path {{ $labels.path }} of {{ $labels.instance }} has used {{ $value | humanizePercentage }} of its allowance"
+          description: "'smated status' says when it runs out, and when it renews."
+
+      - alert: SmatedAllowanceRunningOut
+        expr: smated_path_allowance_runs_out_timestamp_seconds
+        for: 6h
+        labels:
+          severity: warning
+        annotations:
+          summary: 'At this pace, path {{ $labels.path }} of {{ $labels.instance }} runs out of data on {{ $value | humanizeTimestamp | printf "%.10s" }}'
+          description: "That is before it renews. Set metered = true on the path, or keep bulk classes off it."
+
+      - alert: SmatedAllowanceSpent
+        expr: smated_path_allowance_renews_timestamp_seconds and smated_path_allowance_used_bytes >= smated_path_allowance_bytes
+        labels:
+          severity: warning
+        annotations:
+          summary: 'Path {{ $labels.path }} of {{ $labels.instance }} has spent its allowance until {{ $value | humanizeTimestamp | printf "%.10s" }}'
+          description: "It is a last resort, or off. To use it again, raise its allowance and reload."
 
       - alert: SmatedTampering
         # A stray bit error gets past UDP's checksum now and then; a run of them does not.

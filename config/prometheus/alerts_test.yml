@@ -187,3 +187,47 @@ tests:
             exp_annotations:
               summary: "smated on van does not answer scrapes"
               description: "Look at 'systemctl status smated@*' there."
+
+  - name: a SIM runs low and is switched off, beside one that lasts
+    interval: 1h
+    input_series:
+      - { series: 'smated_tunnel_up{instance="van"}', values: 1x12 }
+      - { series: 'smated_path_up{instance="van",path="lte"}', values: 1x9 0x2 }
+      - { series: 'smated_path_allowance_bytes{instance="van",path="lte"}', values: 100x12 }
+      - { series: 'smated_path_allowance_used_bytes{instance="van",path="lte"}', values: 0+10x12 }
+      - { series: 'smated_path_allowance_renews_timestamp_seconds{instance="van",path="lte"}', values: 1780315200x12 }
+      - { series: 'smated_path_allowance_bytes{instance="van",path="sat"}', values: 100x12 }
+      - { series: 'smated_path_allowance_used_bytes{instance="van",path="sat"}', values: 79x12 }
+    alert_rule_test:
+      - { eval_time: 7h, alertname: SmatedAllowanceLow, exp_alerts: [] }
+      - eval_time: 8h
+        alertname: SmatedAllowanceLow
+        exp_alerts:
+          - exp_labels: { severity: warning, instance: van, path: lte }
+            exp_annotations:
+              summary: "Path lte of van has used 80% of its allowance"
+              description: "'smated status' says when it runs out, and when it renews."
+      - { eval_time: 9h, alertname: SmatedAllowanceSpent, exp_alerts: [] }
+      - eval_time: 10h4m
+        alertname: SmatedAllowanceSpent
+        exp_alerts:
+          - exp_labels: { severity: warning, instance: van, path: lte }
+            exp_annotations:
+              summary: "Path lte of van has spent its allowance until 2026-06-01"
+              description: "It is a last resort, or off. To use it again, raise its allowance and reload."
+      - { eval_time: 10h4m, alertname: SmatedAllowanceLow, exp_alerts: [] }
+      - { eval_time: 10h4m, alertname: SmatedPathDown, exp_alerts: [] }
+
+  - name: a pace that would spend a SIM too soon
+    interval: 1m
+    input_series:
+      - { series: 'smated_path_allowance_runs_out_timestamp_seconds{instance="van",path="lte"}', values: 1779624000x400 }
+    alert_rule_test:
+      - { eval_time: 5h, alertname: SmatedAllowanceRunningOut, exp_alerts: [] }
+      - eval_time: 6h1m
+        alertname: SmatedAllowanceRunningOut
+        exp_alerts:
+          - exp_labels: { severity: warning, instance: van, path: lte }
+            exp_annotations:
+              summary: "At this pace, path lte of van runs out of data on 2026-05-24"
+              description: "That is before it renews. Set metered = true on the path, or keep bulk classes off it."

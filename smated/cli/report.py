@@ -21,7 +21,7 @@ FOOTNOTE = "Packets are counted on their way to this end. The other end's report
 
 
 class _Tunnel(NamedTuple):
-    folder: str  # the name of its state_dir, which by default is its device
+    device: str  # at a hub of many sites, @NAME
     whole: Summary
     paths: list[Summary]
 
@@ -48,9 +48,10 @@ def run(arguments: argparse.Namespace) -> int:
 def _read(arguments: argparse.Namespace) -> Iterator[_Tunnel]:
     for file in histories(arguments.file):
         summaries = summarise(store.read_spans(file, arguments.since, arguments.site), arguments.since)
+        device = store.read_device(file)
         for _, of_site in groupby(summaries, lambda each: each.site):
             whole, *paths = of_site
-            yield _Tunnel(file.parent.name, whole, paths)
+            yield _Tunnel(device, whole, paths)
 
 
 def _document(tunnels: list[_Tunnel], since: float) -> dict[str, object]:
@@ -60,7 +61,7 @@ def _document(tunnels: list[_Tunnel], since: float) -> dict[str, object]:
             for key, value in asdict(summary).items()
         }
         named = {key: value for key, value in facts.items() if value != ""}
-        return {"folder": tunnel.folder, **named, "availability": summary.availability}
+        return {"device": tunnel.device, **named, "availability": summary.availability}
 
     return {
         "since": since,
@@ -83,7 +84,7 @@ def _describe(tunnel: _Tunnel, since: float) -> list[str]:
     lines = [f"{label:<10}{text}" for label, text in facts.items()]
     if tunnel.paths:
         lines += ["", *columns(HEADING, list(map(_row, tunnel.paths)), {"PATH"})]
-    title = plain(f"site {whole.site}" if whole.site else tunnel.folder)
+    title = plain(f"site {whole.site}" if whole.site else tunnel.device)
     return [f"{paint(title, BOLD)}: {_verdict(tunnel.paths)}", *(line and f"  {line}" for line in lines)]
 
 

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass, field
+from datetime import datetime
 
 from smated.history.spans import DAY, HOUR
 
@@ -9,6 +10,11 @@ EARLIEST = 1_735_689_600.0  # 2025: a clock that says less has not been set
 _DRIFT_SECONDS = 120.0  # a smaller step is a correction, and no jump
 _LONGEST_OFF_SECONDS = 400 * DAY
 _FORWARD_PROOF_SECONDS, _BACKWARD_PROOF_SECONDS = HOUR, 7 * DAY
+
+
+def noon(day: str) -> float:
+    """Of a day such as "2026-05-01", in UTC, so that it reads as that day nearly everywhere."""
+    return datetime.fromisoformat(f"{day}T12:00Z").timestamp()
 
 
 @dataclass

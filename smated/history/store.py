@@ -79,6 +79,13 @@ def last_time(file: Path) -> float:
         return float(row[0]) if row else 0.0
 
 
+def read_device(file: Path) -> str:
+    """Of the daemon that wrote last."""
+    with _reading(file) as database:
+        row = database.execute("SELECT fields FROM events ORDER BY id DESC LIMIT 1").fetchone()
+        return str(json.loads(row[0]).get("device", "")) if row else ""
+
+
 def read_events(file: Path, since: float, site: str | None, after: int = 0) -> dict[int, Event]:
     """By their numbers, which serve as `after`. A site's events come with those of the daemon as a whole."""
     query = """

@@ -10,6 +10,7 @@ from typing import Any, get_args
 from smated import __version__
 from smated.core.paths.verdict import Verdict
 from smated.core.snapshot import RESEQUENCING_BUCKETS, ClassSnapshot, HubSnapshot, Snapshot, Strangers, Use
+from smated.history.clock import noon
 from smated.monitor.exposition import Labels, Reading, heading, quoted, samples
 
 PREFIX = "smated_"
@@ -30,6 +31,10 @@ class Family:
 
 def _in_bytes(name: str) -> Callable[[Any], float]:
     return lambda subject: getattr(subject, name) / BITS_PER_BYTE
+
+
+def _as_time(name: str) -> Callable[[Any], float | None]:
+    return lambda subject: noon(day) if (day := getattr(subject, name)) else None
 
 
 def _one_of(name: str, words: Iterable[str]) -> Callable[[Any], dict[str, float]]:
@@ -75,6 +80,14 @@ OF_PATH = (
         "authentication_failures_total",
         "Shards that arrived corrupted or forged.",
         field("authentication_failures"),
+    ),
+    Family("path_allowance_bytes", "Data that the path may use in a month.", field("allowance")),
+    Family("path_allowance_used_bytes", "Data that it has used this month.", field("allowance_used")),
+    Family("path_allowance_renews_timestamp_seconds", "The day on which it renews.", _as_time("allowance_renews")),
+    Family(
+        "path_allowance_runs_out_timestamp_seconds",
+        "The day on which it runs out at this pace, if before it renews.",
+        _as_time("allowance_runs_out"),
     ),
 )
 OF_CLASS = (

@@ -83,14 +83,13 @@ def test_a_failed_link_and_its_return_are_noticed(routers):
             lines = routers.site.run("journalctl --output cat --identifier link-notices").splitlines()
             return [line for line in lines if "lte" in line][-1:]
 
-        wait_until(lambda: latest() == [text], repr(text))
+        wait_until(lambda: any(line.startswith(text) for line in latest()), repr(text))
 
     routers.follow("recipes", "Get a notice when a link fails")
-    wait_for_notice("smate0: lte is up")
     cut(routers.network.routers["lte"])
     wait_for_notice("smate0: lte is down")
     heal(routers.network.routers["lte"])
-    wait_for_notice("smate0: lte is up")
+    wait_for_notice("smate0: lte is up after")
 
 
 def test_a_video_feed_gets_its_class_and_outlasts_a_cut(routers):

@@ -29,6 +29,10 @@ PATH = PathSnapshot(
     shards_resent=18,
     authentication_failures=19,
     failures=20,
+    allowance=20_000_000_000,
+    allowance_used=17_100_000_000,
+    allowance_renews="2026-06-01",
+    allowance_runs_out="2026-05-24",
 )
 CLASS = ClassSnapshot(
     name="default",

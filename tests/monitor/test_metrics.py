@@ -33,6 +33,8 @@ def scrape(**path):
         'path_rate_bytes_per_second{path="dsl"} 1.25e+07',
         'path_use{path="dsl",use="standby"} 0.0',
         'authentication_failures_total{path="dsl"} 19.0',
+        'path_allowance_used_bytes{path="dsl"} 1.71e+10',
+        'path_allowance_runs_out_timestamp_seconds{path="dsl"} 1.779624e+09',
         "protected_capacity_bytes_per_second 5e+06",
         'class_protection_wanted{class="default"} 2.0',
         'class_protection_in_force{class="default"} 1.0',

@@ -140,7 +140,7 @@ class Allowances:
         """A path that is off drains as at a reload. A last resort is also metered, so that it polls less."""
         spent = self.spent
         paths = (
-            replace(path, role="backup", metered=True) if path.name in spent else path
+            replace(path, role="last-resort", metered=True) if path.name in spent else path
             for path in settings.paths
             if spent.get(path.name) != "off"
         )

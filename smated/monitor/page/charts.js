@@ -52,8 +52,11 @@ function trace(points, field, x, y) {
 export function shareBar(label, shards) {
   const [data, parity] = [total(shards, "data"), total(shards, "parity")];
   const share = Math.round((100 * data) / (data + parity)) || 0;
-  const bar = svg("svg", { "aria-hidden": true }, svg("rect", { width: `${share}%`, height: "100%" }));
-  const words = data + parity ? `${share}% data, ${100 - share}% parity` : "no data or parity";
-  const parts = [html("span", {}, label), bar, html("span", {}, words)];
-  return html("div", { class: data + parity ? "share" : "share empty" }, parts);
+  return data + parity ? bar(label, share, `${share}% data, ${100 - share}% parity`) : bar(label, null, "no data or parity");
+}
+
+export function bar(label, percent, words) {
+  const filled = svg("svg", { "aria-hidden": true }, svg("rect", { width: `${percent ?? 0}%`, height: "100%" }));
+  const parts = [html("span", {}, label), filled, html("span", {}, words)];
+  return html("div", { class: percent === null ? "share empty" : "share" }, parts);
 }

@@ -1,6 +1,7 @@
 // A tunnel's recent past. The page keeps it, so that it costs the daemon nothing while nobody looks.
 
 export const KEPT_SECONDS = 300;
+const STORED = "charts-1"; // the number is of the format
 
 export const total = (items, field) => items.reduce((sum, item) => sum + item[field], 0);
 
@@ -9,6 +10,26 @@ export class History {
   points = new Map(); // by path name, oldest first
   lastLoss = null; // when the count of lost packets last grew
   #time = null;
+
+  // The charts outlast a reload of the page. A browser may refuse to store them, and then they start empty.
+  save() {
+    const stored = { status: this.status, points: [...this.points], lastLoss: this.lastLoss, time: this.#time };
+    try {
+      sessionStorage.setItem(STORED, JSON.stringify(stored));
+    } catch {}
+  }
+
+  static restore(now) {
+    try {
+      const { status, points, lastLoss, time } = JSON.parse(sessionStorage.getItem(STORED));
+      if (!(time <= now && now < time + KEPT_SECONDS)) return null;
+      const history = Object.assign(new History(), { status, points: new Map(points), lastLoss });
+      history.#time = time;
+      return history;
+    } catch {
+      return null;
+    }
+  }
 
   add(status, time) {
     const before = this.status?.pid === status.pid ? this.status : null; // a restart resets the counts

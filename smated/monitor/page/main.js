@@ -2,6 +2,7 @@
 
 import { html, update } from "./dom.js";
 import { History } from "./history.js";
+import { Timelines } from "./timelines.js";
 import { banner, classes, links, siteTitle, sites } from "./view.js";
 import { SIGNS, hubHeadline, silenceHeadline, tunnelHeadline } from "./words.js";
 
@@ -15,7 +16,9 @@ const FAILURES_FOR_SILENCE = 2;
 
 const clock = () => Date.now() / 1000;
 
-let histories = new Map(); // by site; a lone tunnel's key is undefined
+const restored = History.restore(clock());
+const timelines = new Timelines(show);
+let histories = new Map(restored && [[restored.status.site, restored]]); // by site; a lone tunnel's key is undefined
 let answered = null;
 let failures = 0;
 let lastWait = 0;
@@ -33,19 +36,23 @@ async function ask() {
   for (const status of statuses) histories.get(status.site).add(status, answered);
 }
 
+// The tunnel that is shown in full.
+function chosen() {
+  const site = new URLSearchParams(location.hash.slice(1)).get("site");
+  return histories.get(site) ?? histories.values().next().value;
+}
+
 function content(now) {
-  const lone = histories.get(undefined);
-  if (lone) return [tunnelHeadline(lone, now), [links(lone), classes(lone)]];
-  const all = [...histories.values()];
-  const chosen = histories.get(new URLSearchParams(location.hash.slice(1)).get("site")) ?? all[0];
-  const parts = chosen ? [sites(all), siteTitle(chosen, now), links(chosen), classes(chosen)] : [];
-  return [hubHeadline(all, now), parts];
+  const [all, one] = [[...histories.values()], chosen()];
+  const parts = one ? [links(one), timelines.section(one.status), classes(one)] : [];
+  if (histories.has(undefined)) return [tunnelHeadline(one, now), parts];
+  return [hubHeadline(all, now), one ? [sites(all), siteTitle(one, now), ...parts] : []];
 }
 
 function show() {
   const silent = failures >= FAILURES_FOR_SILENCE;
   if (answered === null && !silent) return;
-  const [news, parts] = content(clock());
+  const [news, parts] = answered === null ? [null, []] : content(clock());
   const headline = silent ? silenceHeadline(answered, clock()) : news;
   document.title = `${SIGNS[headline.tone]} ${headline.text} – smated`;
   update(document.querySelector("header"), banner(headline));
@@ -56,6 +63,7 @@ async function poll() {
   try {
     await ask();
     failures = 0;
+    if (chosen()) timelines.refresh(chosen().status, clock());
   } catch (error) {
     failures += error.name === "TimeoutError" ? FAILURES_FOR_SILENCE : 1;
   }
@@ -67,4 +75,5 @@ addEventListener("hashchange", () => {
   show();
   document.getElementById("site")?.scrollIntoView();
 });
+addEventListener("visibilitychange", () => answered !== null && chosen()?.save()); // which a reload also causes
 poll();

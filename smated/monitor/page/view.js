@@ -1,6 +1,6 @@
 // The page's parts, from top to bottom.
 
-import { ceiling, chart, shareBar } from "./charts.js";
+import { bar, ceiling, chart, shareBar } from "./charts.js";
 import { html } from "./dom.js";
 import { KEPT_SECONDS, total } from "./history.js";
 import { NOTHING, counted, duration, milliseconds, number, percent, rate, scaled } from "./units.js";
@@ -8,6 +8,7 @@ import { SIGNS, classProtection, linkState, linksUp, protection, tunnelHeadline 
 
 const SHORTEST_SPAN_SECONDS = 60; // so that a page just opened does not stretch two points over a chart
 const SHARE_SECONDS = 10; // parity rotates among the links, so one second's share would jump about
+const LOW_SHARE = 0.8; // of an allowance, at which the daemon warns
 const WORST_FIRST = ["bad", "warn", "plain", "good"];
 
 const sign = (tone) => html("span", { class: "sign", "aria-hidden": true }, SIGNS[tone]);
@@ -93,8 +94,17 @@ function link(path, points, span, topRate) {
     single("loss", "Loss before repair", percent, 0.01),
     shareBar("Out", recent.map((each) => each.sent)),
     shareBar("In", recent.map((each) => each.received)),
+    allowance(path),
     note(linkFacts(path).filter(Boolean).join(" · ")),
   );
+}
+
+function allowance({ allowance: bytes, allowance_used: used, allowance_renews: renews, allowance_runs_out: runsOut }) {
+  if (!bytes) return null;
+  const tone = used >= bytes ? "bad" : runsOut || used >= LOW_SHARE * bytes ? "warn" : "plain";
+  const outlook = used >= bytes ? "Spent" : runsOut ? `Runs out on ${runsOut} at this pace` : "Lasts at this pace";
+  const use = bar("Data", Math.min(100, Math.round((100 * used) / bytes)), `${scaled(used, "B")} of ${scaled(bytes, "B")}`);
+  return html("div", { class: `allowance ${tone}` }, use, html("p", {}, `${outlook}; renews on ${renews}.`));
 }
 
 function linkFacts(path) {
@@ -102,7 +112,7 @@ function linkFacts(path) {
     path.state === "up" && `can send about ${rate(path.rate)}`,
     path.role !== "working" && path.role,
     path.metered && "metered",
-    `${scaled(path.bytes_sent + path.bytes_received, "B")} used`,
+    `${scaled(path.bytes_sent + path.bytes_received, "B")} ${path.allowance ? "since the start" : "used"}`,
     path.failures && `failed ${counted(path.failures, "time")}`,
     path.authentication_failures && `${number(path.authentication_failures)} corrupted or forged`,
     path.endpoint && `to ${path.endpoint}`,
