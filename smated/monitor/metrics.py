@@ -83,7 +83,9 @@ OF_PATH = (
     ),
     Family("path_allowance_bytes", "Data that the path may use in a month.", field("allowance")),
     Family("path_allowance_used_bytes", "Data that it has used this month.", field("allowance_used")),
-    Family("path_allowance_renews_timestamp_seconds", "The day on which it renews.", _as_time("allowance_renews")),
+    Family(
+        "path_allowance_renews_timestamp_seconds", "The day on which it renews.", _as_time("allowance_renews")
+    ),
     Family(
         "path_allowance_runs_out_timestamp_seconds",
         "The day on which it runs out at this pace, if before it renews.",
