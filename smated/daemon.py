@@ -23,6 +23,7 @@ from smated.linux import systemd
 from smated.linux.packets.memory import gather_heap, keep_freed_memory
 from smated.linux.reloads import Reloads
 from smated.linux.routing.router import End, Router
+from smated.linux.speedtest import SpeedTests
 from smated.linux.tunnels import Tunnels
 from smated.linux.uplinks.hub import Hub
 from smated.linux.uplinks.site import Site
@@ -80,6 +81,8 @@ class Daemon:
         monitor.commands["flush"] = recorder.flush
         monitor.commands["config"] = lambda _: asyncio.to_thread(_in_force, self._config)
         monitor.commands["reload"] = self._reloads.answer
+        if config.paths and tunnels.lone:
+            monitor.commands["speedtest"] = SpeedTests(tunnels.lone, tunnels.pump.wake).answer
         await monitor.start()
         cleanup.push_async_callback(monitor.close)
         await recorder.start()

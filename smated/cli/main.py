@@ -24,6 +24,7 @@ COMMANDS = {
     "status": "show paths, classes and the protection in force",
     "events": "list outages and what else has happened",
     "report": "sum up each link's availability, outages and data",
+    "speedtest": "measure each link in both directions",
     "doctor": "say why a tunnel or a path is not up",
     "demo": "cut links under real daemons, and show that nothing is lost",
 }

@@ -12,6 +12,7 @@ from smated.core.limiter import Events
 from smated.core.observe import observe_classes, observe_download, observe_path
 from smated.core.output import Outlet, Output, Reading, Route
 from smated.core.paths.control.conversation import Conversation
+from smated.core.paths.control.loading import Loads
 from smated.core.paths.health.continuity import peer_went_back, we_went_back
 from smated.core.paths.health.rerouting import Rerouting
 from smated.core.paths.path import Path
@@ -30,6 +31,7 @@ from smated.core.session.keyring import Keyring, Numbers, Session
 from smated.core.session.site_keying import SiteKeying
 from smated.core.settings import MAX_PATHS, Policy, Settings
 from smated.core.snapshot import Snapshot
+from smated.core.speedtest import Direction, Gauge
 from smated.core.timer import AT_ONCE, NEVER, Timer
 from smated.core.wire.control import Control
 from smated.core.wire.description import Ability, Description
@@ -67,6 +69,7 @@ class Tunnel:
         self._ingress = Ingress(self._sender, self._drops, entropy(16), Policy())
         self._egress = Egress(self._paths.by_id, self._keyring, self._drops)
         self.shortcut = Shortcut(self._egress.resequencer, self._keyring.data_openers)
+        self._loads = Loads(self._sender)
         self._rerouting = Rerouting()
         self._news = VerdictNews(self._events, settings.is_site)
         self._rate_news = RateNews()
@@ -110,6 +113,17 @@ class Tunnel:
         """What the path has carried, by which a site's driver chooses its transport."""
         return self._conversation.reading(self._paths.by_id[path_id], now)
 
+    def load(self, name: str, direction: Direction, now: float) -> Gauge | None:
+        """At a site: load that path for a moment, and read its counters. None if that cannot be done."""
+        path = next((each for each in self._paths.listed if each.settings.name == name), None)
+        if not path or (direction == "download" and not self.can_load_downloads):
+            return None
+        return self._loads.order(path, direction, now)
+
+    @property
+    def can_load_downloads(self) -> bool:
+        return Ability.LOADS in self._peer.abilities
+
     def send(self, frames: Batch, now: float, outlet: Outlet | None = None) -> None:
         """With an outlet, a lone frame may leave at once: if nothing is due that could change its way."""
         is_quiet = outlet and now < self._deadline and now < self._session_due
@@ -145,6 +159,9 @@ class Tunnel:
             self._replan(has_keys, now)
         sent = self._sender.traffic_bytes
         transmit_due = NEVER if self._ingress.is_idle else self._ingress.transmit(late, now)
+        if self._loads.is_busy:
+            transmit_due = min(transmit_due, self._loads.serve(has_keys, late, now))
+            conversation.note_packets(0, now)
         frames = self._egress.deliver(now)
         conversation.note_gaps(self._egress.resequencer.deadline < NEVER, now)
         if frames or self._packets or transmit_due < NEVER or self._sender.traffic_bytes > sent:
@@ -357,6 +374,8 @@ class Tunnel:
                 continue
             if not path.rate.is_calm:
                 self._ingress.note_news()
+            if control.load is not None and not self._is_site:
+                self._loads.set(path, control.load, now)
             if control.missing:
                 self._ingress.resend(path, control.missing, now)
                 self._conversation.note_packets(0, now)

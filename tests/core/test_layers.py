@@ -9,7 +9,7 @@ import smated
 
 ROOT = Path(smated.__file__).parent
 LAYERS = ["errors", "units", "core", "config", "history", "monitor", "linux", "daemon", "lab", "cli"]
-BOUNDARY = "settings drops output snapshot limiter timer"
+BOUNDARY = "settings drops output snapshot limiter timer speedtest"
 CORE_LAYERS = [
     BOUNDARY,
     "wire",

@@ -21,6 +21,7 @@ _PROBED = Struct("!IH")
 _CHUNK = Struct("!III")
 _RECEIPT = Struct("!II")
 _HOLD = Struct("!B")  # milliseconds
+_LOAD = Struct("!?")
 _LIMIT = Struct("!I")  # kilobytes a second
 
 
@@ -37,6 +38,7 @@ class _Type:
     REKEY = 7
     HOLD = 8
     LIMIT = 9
+    LOAD = 10
 
 
 class State(IntEnum):
@@ -82,6 +84,7 @@ class Control:
     rekey: bool = False
     hold: float = 0.0  # seconds for which the next report may be held back, unless a poll asks for it
     limit: float = 0.0  # bytes a second that this path carries, while the sender has more than that to send
+    load: bool | None = None  # whether the hub should fill this path with padding, for a speed test
 
     def encode(self) -> bytes:
         fields = []
@@ -103,6 +106,8 @@ class Control:
             fields.append(_field(_Type.HOLD, _HOLD.pack(round(1000 * self.hold))))
         if self.limit:
             fields.append(_field(_Type.LIMIT, _LIMIT.pack(min(math.ceil(self.limit / 1000), 0xFFFFFFFF))))
+        if self.load is not None:
+            fields.append(_field(_Type.LOAD, _LOAD.pack(self.load)))
         return b"".join(fields)
 
     @classmethod
@@ -138,6 +143,8 @@ class Control:
                 self.receipt = _RECEIPT.unpack_from(value)
             case _Type.REKEY:
                 self.rekey = True
+            case _Type.LOAD:
+                (self.load,) = _LOAD.unpack_from(value)
             case _Type.HOLD:
                 self.hold = _HOLD.unpack_from(value)[0] / 1000
             case _Type.LIMIT:

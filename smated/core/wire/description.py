@@ -42,6 +42,7 @@ class Ability(StrEnum):
 
     HELD_REPORTS = "held_reports"  # allows for the hold that a report announces
     LIMITS = "limits"  # a site reads the limit that a control shard gives
+    LOADS = "loads"  # fills a path with padding when the site asks
     STEERING = "steering"  # keeps a class to its `paths`
 
 

@@ -52,7 +52,7 @@ class PaddingTests:
         for path in paths:
             if path.is_answering and path.rate.train_at is None:
                 path.rate.train_at = now
-                self._send(path, MIN_MTU, _TRAIN_SHARDS, now)
+                _send(self._sender, path, MIN_MTU, _TRAIN_SHARDS, now)
             failed = path.judge.verdict in _TO_BE_PROVED and (path in wanted or not path.settings.is_standby)
             if path not in self.running and (failed or path in unproven):
                 self._start_if_rested(path, failed, load, now)
@@ -61,11 +61,7 @@ class PaddingTests:
         """Use the room that traffic has left. Returns when to do so again."""
         self.running = [path for path in self.running if self._goes_on(path, now)]
         for path in self.running:
-            path.refill(late, now)
-            path.rate.limited_at = now
-            if (count := min(math.ceil(path.room / path.mtu.mtu), _MAX_SHARDS)) > 0:
-                self._send(path, path.mtu.mtu, count, now)
-                self._last[path].cost += count * path.mtu.mtu
+            self._last[path].cost += pad(self._sender, path, path.mtu.mtu, late, now)
         return now + min((max(SHARD_BYTES / 2 / path.pace, 0.001) for path in self.running), default=math.inf)
 
     def _start_if_rested(self, path: Path, failed: bool, load: float, now: float) -> None:
@@ -85,5 +81,18 @@ class PaddingTests:
             test.ends = min(test.ends, now)
         return now < test.ends
 
-    def _send(self, path: Path, size: int, count: int, now: float) -> None:
-        self._sender.send(path, Kind.POLL, [padding(size - path.overhead - SEAL_BYTES)] * count, now)
+
+def pad(sender: Sender, path: Path, size: int, late: float, now: float, most: float = math.inf) -> int:
+    """Fill the path's room with shards of that size, up to about `most` bytes. Returns the bytes sent."""
+    path.refill(late, now)
+    if path.room <= most:
+        path.rate.limited_at = now
+    count = min(math.ceil(min(path.room, most) / size), _MAX_SHARDS)
+    if count <= 0:
+        return 0
+    _send(sender, path, size, count, now)
+    return count * size
+
+
+def _send(sender: Sender, path: Path, size: int, count: int, now: float) -> None:
+    sender.send(path, Kind.POLL, [padding(size - path.overhead - SEAL_BYTES)] * count, now)
