@@ -17,7 +17,7 @@ ETHERNET_HEADER = 14
 UDP_CHECKSUM_OFFSET = 26  # from the start of an IPv4 header
 UNLIMITED_RATE = 10e9
 BURST_SECONDS = 0.001  # a token bucket any smaller loses rate to late timers
-QUEUE_PACKETS = 100_000  # so many that only `Conditions.buffer` overflows
+QUEUE_PACKETS = 32_767  # the most that newer kernels allow, so that only `Conditions.buffer` overflows
 FIRST_TABLE = 100
 
 
