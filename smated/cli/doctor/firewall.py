@@ -1,7 +1,5 @@
 """Whether the host's firewall lets the tunnel's traffic in and through, and translates it where it must."""
 
-# mypy: disable-error-code="import-untyped"
-
 import json
 import os
 import shutil

@@ -1,7 +1,5 @@
 """What the host's own routing, and the programs that manage it, do to the tunnel."""
 
-# mypy: disable-error-code="import-untyped"
-
 import contextlib
 import re
 from collections.abc import Container, Iterator
