@@ -1,5 +1,5 @@
 #!/bin/sh
-# Install or upgrade smated from this checkout, with its systemd unit. Run it as root.
+# Install or upgrade smated from this checkout, with its systemd units. Run it as root.
 # Everything is fetched and built first, so a failure there leaves the system as it was.
 set -eu
 umask 022
@@ -91,13 +91,13 @@ install_files() {
     ln -sf "$home/bin/smated" /usr/local/bin/smated
     echo 'u smated - "smated tunnels"' | systemd-sysusers -
     install -d -m 0755 /etc/smated
-    install -D -m 0644 "$source/systemd/smated@.service" /usr/local/lib/systemd/system/smated@.service
+    install -D -m 0644 -t /usr/local/lib/systemd/system "$source"/systemd/*.service
     if [ -d /run/systemd/system ]; then
         systemctl daemon-reload
     fi
 }
 
-[ $# -eq 0 ] || fail "takes no arguments. It installs smated in $home, with the unit smated@.service."
+[ $# -eq 0 ] || fail "takes no arguments. It installs smated in $home, with its systemd units."
 [ "$(id -u)" -eq 0 ] || fail "needs root. Run: sudo $0"
 has systemctl ||
     fail "this system has no systemd. Install with pip, and have your init system start 'smated run FILE'."

@@ -21,6 +21,7 @@ COMMANDS = {
     "check": "validate a file and print the settings that it gives",
     "run": "run a tunnel in the foreground",
     "reload": "apply a changed file to its running tunnel",
+    "guard": "put up or take down the kill switch and the masquerading",
     "status": "show paths, classes and the protection in force",
     "events": "list outages and what else has happened",
     "report": "sum up each link's availability, outages and data",

@@ -57,6 +57,7 @@ class Tunnels:
         Returns a line for each site that is out of service.
         """
         self._config = config
+        self._router.leave_behind(config)
         wanted = {each.device: each for each in config.tunnels}
         gone = [each for each in self._running.values() if not _is_same(each.config, wanted)]
         tuns = [self._stop(each) for each in gone]

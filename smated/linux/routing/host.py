@@ -11,6 +11,9 @@ from smated.linux.routing.rules import OWNERS, Rule, SystemRule
 InterfaceAddress = IPv4Interface | IPv6Interface
 
 MAIN_TABLE, LOCAL_TABLE = 254, 255
+SWITCH_TABLES = range(1 << 29, 1 << 29 | 1 << 28)  # of the kill switches
+NO_LINK = 0  # of their routes, which are black holes
+KERNEL_METRICS = {4: 0, 6: 1024}  # of a route that states none
 TUNNEL_GROUP = 1 << 30  # of every smated's devices; far from the groups that an operator would number
 EVERYWHERE = {4: ip_network("0.0.0.0/0"), 6: ip_network("::/0")}
 UNIQUE_LOCAL = ip_network("fc00::/7")
@@ -41,7 +44,7 @@ class LinkAddress:
 
 @dataclass(frozen=True)
 class KernelRoute:
-    """One next hop of a unicast route."""
+    """One next hop of a unicast route, or a black hole of ours."""
 
     destination: Network
     link: int
@@ -50,6 +53,11 @@ class KernelRoute:
     metric: int = 0
     source: Address | None = None  # the one that it prefers
     other_links: tuple[int, ...] = ()  # further hops, in a route of our own that has no gateway
+
+    @property
+    def switch(self) -> int | None:
+        """The number of the kill switch that it is part of."""
+        return self.table % OWNERS if self.link == NO_LINK else None
 
 
 @dataclass(frozen=True)
@@ -76,6 +84,12 @@ class Host:
     @cached_property
     def installed_rules(self) -> frozenset[Rule]:
         return frozenset(rule for rule in self.rules if isinstance(rule, Rule))
+
+    @cached_property
+    def switches(self) -> set[int]:
+        """The numbers of the kill switches that are installed, even in part."""
+        parts: list[Rule | KernelRoute] = [*self.installed_rules, *self.installed_routes]
+        return {part.switch for part in parts if part.switch is not None}
 
     @cached_property
     def connected(self) -> list[LinkAddress]:

@@ -10,11 +10,12 @@ from functools import partial
 from smated.config.model import Config
 from smated.errors import UserError
 from smated.linux.routing.host import EVERYWHERE, Host, InterfaceAddress, KernelRoute
-from smated.linux.routing.netlink import Netlink
+from smated.linux.routing.netlink import Netlink, masquerade
 from smated.linux.routing.netlink.firewall import Firewall
 from smated.linux.routing.netlink.routing import Command
+from smated.linux.routing.remains import Remains
 from smated.linux.routing.rules import Guard, Rule
-from smated.linux.routing.wanted import SHARED_TABLE, Plan, comes_late
+from smated.linux.routing.wanted import SHARED_TABLE, Plan, lateness
 
 log = logging.getLogger(__name__)
 
@@ -33,6 +34,7 @@ class Installer:
         self._firewall = Firewall()
         self._addresses: dict[int, set[InterfaceAddress]] = {}  # those that we gave each device
         self._in_force: set[KernelRoute | Rule] = set()
+        self._masqueraded: frozenset[str] | None = None  # until the kernel has been asked
         self._acted = False
         self._next_report = 0.0
 
@@ -64,14 +66,16 @@ class Installer:
             time.sleep(DRAIN_SECONDS)
         self._enforce(guard if probes <= plan.rules else Guard())  # unanswered, it would drop for ever
         self._remove_surplus(plan)
+        if plan.remains:
+            self._masquerade(plan.remains)
         self._in_force = {*plan.rules, *(route for route in plan.routes if route.link in configs)}
         return self._acted
 
-    def close(self, configs: Mapping[int, Config]) -> None:
-        """Leaves the host as it was found."""
-        self._firewall.close()
-        with contextlib.closing(self.netlink):
-            self._remove_surplus(Plan(self.netlink.survey(), configs))
+    def close(self, configs: Mapping[int, Config], remains: Remains | None = None) -> None:
+        """Leaves the host as it was found, but for the `remains`."""
+        with contextlib.closing(self.netlink), contextlib.closing(self._firewall):
+            host = self.netlink.survey()
+            self.apply(host, Plan(host, configs, remains), {})
 
     def _notice_removals(self, host: Host, plan: Plan, guard: Guard) -> frozenset[int]:
         """Returns the lengths of the routes whose packets may have been sent astray."""
@@ -121,16 +125,16 @@ class Installer:
         for route in plan.routes - {route for route in host.installed_routes if route.link not in renumbered}:
             if not self._try(f"add a route to {route.destination}", partial(netlink.route, "add", route)):
                 plan.do_without(route)
-        added = sorted(plan.rules - host.installed_rules, key=lambda rule: (rule.priority, comes_late(rule)))
+        added = sorted(plan.rules - host.installed_rules, key=lambda rule: (rule.priority, lateness(rule)))
         for rule in added:
             if not self._try(f"add an IPv{rule.version} routing rule", partial(netlink.rule, "add", rule)):
                 plan.rules.remove(rule)
-        for each in plan.misplaced(added):
-            self._try(f"reorder the IPv{each.version} routing rules", partial(netlink.move_last, each))
+        for rules in plan.misplaced(added):
+            self._try(f"reorder the IPv{rules[0].version} routing rules", partial(netlink.move_last, rules))
 
     def _remove_surplus(self, plan: Plan) -> None:
         routes, rules = plan.surplus()
-        for rule in sorted(rules, key=lambda rule: -rule.priority):
+        for rule in sorted(rules, key=lambda rule: (rule.priority, lateness(rule)), reverse=True):
             self._try(f"remove an IPv{rule.version} routing rule", partial(self.netlink.rule, "del", rule))
         for route in routes:
             self._try(f"remove a route to {route.destination}", partial(self.netlink.route, "del", route))
@@ -143,6 +147,20 @@ class Installer:
                 f"cannot guard against leaks ({error.strerror}), which needs Linux 5.12 and nftables. "
                 "If another program removes our routes, packets leave in clear until they are back"
             )
+
+    def _masquerade(self, remains: Remains) -> None:
+        number, devices = remains.number, remains.masqueraded
+        try:
+            if devices and not (devices == self._masqueraded and masquerade.is_whole(number)):
+                if devices == self._masqueraded:
+                    log.warning("another program removed the table for nat; putting it back")
+                masquerade.put_up(number, devices)
+            elif not devices and devices != self._masqueraded and number in masquerade.numbers():
+                masquerade.take_down(number)
+        except OSError as error:
+            self.refusals.add(f"cannot change the table for nat, which needs nftables: {error.strerror}")
+        else:
+            self._masqueraded = devices
 
     def _try(self, what: str, change: Callable[[], None]) -> bool:
         self._acted = True

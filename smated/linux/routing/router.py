@@ -13,7 +13,9 @@ from typing import Protocol, TypeVar
 from smated.config.model import Address, Config
 from smated.linux.routing.host import Host
 from smated.linux.routing.installer import Installer
+from smated.linux.routing.netlink import masquerade
 from smated.linux.routing.netlink.changes import Changes
+from smated.linux.routing.remains import record, remains_of
 from smated.linux.routing.wanted import Plan
 
 log = logging.getLogger(__name__)
@@ -59,6 +61,9 @@ class Router:
     def __init__(self) -> None:
         self._devices: dict[int, Device] = {}  # by index
         self._stranded: list[Config] = []
+        self._file: Config | None = None
+        self._recorded: Config | None = None
+        self._firewall_news: masquerade.News | None = None
         self._worker = ThreadPoolExecutor(1, "netlink")
         self._installer = Installer()  # for the worker alone
         self._host: Host | None = None  # the last survey
@@ -90,6 +95,14 @@ class Router:
     def set_stranded(self, configs: list[Config]) -> None:
         """These tunnels have no device, and `when_down` holds for them all the same."""
         self._stranded = configs
+        self.replan()
+
+    def leave_behind(self, file: Config) -> None:
+        """Keep up the kill switch and the masquerading that this file asks for, also after `close`."""
+        self._file = file
+        if not self._firewall_news and any(each.nat for each in file.tunnels):
+            with contextlib.suppress(OSError):  # without nftables, which the installer reports
+                self._firewall_news = masquerade.News(self.replan)
         self.replan()
 
     def set_reachable(self, index: int, reachable: bool) -> None:
@@ -132,8 +145,14 @@ class Router:
 
     async def close(self) -> None:
         self._changes.close()
+        if self._firewall_news:
+            self._firewall_news.close()
         configs = self._configs()
-        await self._in_worker(lambda: self._installer.close(configs))
+        # A start that has failed changes nothing, since another daemon may be running the same file.
+        remains = remains_of(self._file) if self._file and self._recorded else None
+        if remains:
+            await self._record()
+        await self._in_worker(lambda: self._installer.close(configs, remains))
         self._worker.shutdown()
 
     def _on_change(self, routes_too: bool = True) -> None:
@@ -157,7 +176,8 @@ class Router:
     async def _converge(self, end: End) -> None:
         host = await self._survey(end)
         configs = self._configs()
-        plan = Plan(host, configs)
+        withdrawn = {device.config.device for device in self._devices.values() if device.withdrawn}
+        plan = Plan(host, configs, remains_of(self._file, withdrawn) if self._file else None)
         for index, config in configs.items():
             plan.connect(index, config.addresses)
             if not self._devices[index].withdrawn:
@@ -172,6 +192,19 @@ class Router:
         self._refused = bool(installer.refusals)
         self._warn(installer.refusals | installer.warnings)
         end.routed()
+        await self._record()
+
+    async def _record(self) -> None:
+        if (file := self._file) and file is not self._recorded:
+            self._recorded = file
+            try:
+                await self._in_worker(partial(record, remains_of(file), file.state_dir))
+            except OSError as error:
+                log.warning(
+                    "cannot write %s: %s. If the file is wrong at a boot, the kill switch will not match it",
+                    error.filename,
+                    error.strerror,
+                )
 
     async def _survey(self, end: End) -> Host:
         """Again if a name has been resolved meanwhile, for the routes to its addresses."""

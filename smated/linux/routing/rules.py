@@ -1,6 +1,7 @@
 """Policy rules as plain values, ours and the system's. See ip-rule(8)."""
 
 from dataclasses import dataclass, field
+from enum import IntEnum
 
 from smated.config.model import Address
 from smated.core.settings import Network
@@ -11,6 +12,30 @@ from smated.core.settings import Network
 OWNERS = 1 << 20
 PROBE_TAG, PROBE_BITS, LENGTH_BITS, ALL_BITS = 0xD0000000, 0xF0000000, 0x0FF00000, 0xFFFFFFFF
 NO_LENGTH = 0xFF
+# A kill switch's rules are labelled alike, with their file's number for an owner.
+SWITCH_TAG = 0xE0000000
+
+
+class Priority(IntEnum):
+    """All tunnels share these, so that the outer packets of each are routed before any can capture them."""
+
+    GATEWAY = 32698
+    PATH_BY_PORT = 32699
+    PATH = 32700
+    PATH_GUARD = 32701
+    ANSWER_NEARBY = 32702
+    ANSWER_BY_ARRIVAL = 32703
+    ANSWER_BY_ADDRESS = 32704
+    ANSWER_OTHERWISE = 32705
+    DNS_NEARBY = 32706
+    DNS_BY_ADDRESS = 32707
+    DNS = 32708
+    NEARBY = 32709
+    UPLINK_ADDRESS = 32710
+    CAPTURE = 32711
+    # The last three move here if the operator has later rules: `ip rule add` counts down from 32765.
+    LAST = 32765
+    MAIN = 32766
 
 
 def probe_mark(owner: int, length: int) -> int:
@@ -34,6 +59,7 @@ class Rule:
     skip_up_to: int | None = None  # pass over a route whose prefix is no longer than this
     skip_group: int | None = None  # pass over a route into a device of this group
     goto: int | None = None
+    inverted: bool = False
     mark: int = 0
     mask: int = 0
     # A moment without it would cost packets or their secrecy. So it is installed under the kernel's own
@@ -43,6 +69,11 @@ class Rule:
     @property
     def owner(self) -> int:
         return self.mark % OWNERS
+
+    @property
+    def switch(self) -> int | None:
+        """The number of the kill switch that it is part of."""
+        return self.owner if self.mark & PROBE_BITS == SWITCH_TAG else None
 
 
 @dataclass(frozen=True)

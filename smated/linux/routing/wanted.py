@@ -7,13 +7,15 @@ and by tables of their own. The rules that draw traffic in come after all of the
 import socket
 from collections.abc import Collection, Iterable, Iterator
 from dataclasses import replace
-from enum import IntEnum
 from ipaddress import ip_network
 from itertools import count, product
 
 from smated.config.model import Address
 from smated.core.settings import Network
+from smated.linux.routing import kill_switch
 from smated.linux.routing.host import (
+    EVERYWHERE,
+    KERNEL_METRICS,
     LOCAL_TABLE,
     MAIN_TABLE,
     TUNNEL_GROUP,
@@ -22,10 +24,19 @@ from smated.linux.routing.host import (
     InterfaceAddress,
     KernelRoute,
 )
-from smated.linux.routing.rules import ALL_BITS, LENGTH_BITS, OWNERS, Guard, Rule, SystemRule, probe_mark
+from smated.linux.routing.remains import Remains
+from smated.linux.routing.rules import (
+    ALL_BITS,
+    LENGTH_BITS,
+    OWNERS,
+    Guard,
+    Priority,
+    Rule,
+    SystemRule,
+    probe_mark,
+)
 
 DNS_PORTS = (53, 853)
-KERNEL_METRICS = {4: 0, 6: 1024}  # of a route that states none
 
 # A process is known by the index of one of its devices, which no two share and which a crash frees.
 # That number marks its rules, and is part of the number of each of its tables.
@@ -34,28 +45,6 @@ TABLES_EACH = 1 << 10
 # Holds every tunnel's default route, so that the lowest metric wins. Its number is one of those that the
 # loopback would have, which no smated of any release takes for the remains of a crash.
 SHARED_TABLE = FIRST_TABLE + 2 * TABLES_EACH
-
-
-class Priority(IntEnum):
-    """All tunnels share these, so that the outer packets of each are routed before any can capture them."""
-
-    GATEWAY = 32698
-    PATH_BY_PORT = 32699
-    PATH = 32700
-    PATH_GUARD = 32701
-    ANSWER_NEARBY = 32702
-    ANSWER_BY_ARRIVAL = 32703
-    ANSWER_BY_ADDRESS = 32704
-    ANSWER_OTHERWISE = 32705
-    DNS_NEARBY = 32706
-    DNS_BY_ADDRESS = 32707
-    DNS = 32708
-    NEARBY = 32709
-    UPLINK_ADDRESS = 32710
-    CAPTURE = 32711
-    # The last three move here if the operator has later rules: `ip rule add` counts down from 32765.
-    LAST = 32765
-    MAIN = 32766
 
 
 def owner_of_device(index: int) -> int:
@@ -69,7 +58,9 @@ def owner_of_route(route: KernelRoute) -> int:
 
 
 class Plan:
-    def __init__(self, host: Host, devices: Collection[int]) -> None:
+    def __init__(self, host: Host, devices: Collection[int], remains: Remains | None = None) -> None:
+        """With no `remains`, the kill switch and the masquerading are left as they are."""
+        self.remains = remains
         self.routes: set[KernelRoute] = set()
         self.rules: set[Rule] = set()
         self.warnings: set[str] = set()
@@ -82,11 +73,17 @@ class Plan:
             for route in host.installed_routes
             if route.table not in (MAIN_TABLE, SHARED_TABLE) and owner_of_route(route) == self._owner
         }
+        self._switched: set[int] = set()  # the IP versions in which it drops more than a default route
+        if remains:
+            self._switched = {network.version for network in remains.dropped if network.prefixlen}
+            self.routes |= kill_switch.black_holes(remains.number, remains.dropped)
+            self.rules |= kill_switch.rules(remains.number, remains.dropped)
 
     def carry(
         self, device: int, networks: Iterable[Network], addressed: Collection[int], metric: int | None
     ) -> None:
         """Send these into the tunnel, which has addresses of the IP versions in `addressed`."""
+        copied = False
         for network in networks:
             version = network.version
             # IPv6 would take a metric of 0 for none.
@@ -96,9 +93,14 @@ class Plan:
                 self._capture(version, version in addressed)
             elif self._leaves_neighbours(network):
                 self.routes.add(KernelRoute(network, device, metric=rank))
+                if version == 6:  # for the leak guard, which cannot always tell if that route is in place
+                    self.routes.add(KernelRoute(network, device, table=SHARED_TABLE, metric=rank))
+                    copied = True
             else:
                 continue
             self._carried.add(network)
+        if copied:
+            self._capture(6, addressed=False)
 
     def withhold(self, networks: Iterable[Network]) -> None:
         """Let these not leave in clear, though their tunnel has no device."""
@@ -180,7 +182,7 @@ class Plan:
                 continue
             networks = {network for network in self._carried if network.version == version}
             probe = Rule(version, first - 1, None, mark=probe_mark(self._owner, 0), mask=ALL_BITS, vital=True)
-            for length in {network.prefixlen for network in networks}:
+            for length in {network.prefixlen for network in networks} | ({0} if version == 6 else set()):
                 by_main = replace(probe, table=MAIN_TABLE, skip_up_to=length - 1)
                 rule = by_main if length else replace(probe, goto=self._last_priorities(version)[-1])
                 self.rules.add(replace(rule, mark=probe_mark(self._owner, length)))
@@ -199,7 +201,7 @@ class Plan:
     def do_without(self, route: KernelRoute) -> None:
         """The kernel has refused it. Leave its packets to the main table, and not to a rule with no route."""
         self.routes.remove(route)
-        if route.table in (MAIN_TABLE, SHARED_TABLE):
+        if route.table in (MAIN_TABLE, SHARED_TABLE) or route.switch is not None:
             return
         for rule in [rule for rule in self.rules if rule.table == route.table]:
             self.rules -= {rule, replace(rule, priority=Priority.PATH_GUARD, table=None)}
@@ -212,19 +214,30 @@ class Plan:
         routes = {
             route
             for route in self._host.installed_routes - self.routes
-            if owner_of_route(route) not in others
+            if (owner_of_route(route) not in others if route.switch is None else self._decides(route.switch))
         }
-        return routes, {rule for rule in self._host.installed_rules - self.rules if rule.owner not in others}
+        rules = {
+            rule
+            for rule in self._host.installed_rules - self.rules
+            if (rule.owner not in others if rule.switch is None else self._decides(rule.switch))
+        }
+        return routes, rules
 
-    def misplaced(self, added: list[Rule]) -> Iterator[Rule | SystemRule]:
-        """Rules of one priority apply in the order of their making. These must go to the end, in turn."""
+    def misplaced(self, added: list[Rule]) -> Iterator[list[Rule | SystemRule]]:
+        """Rules of one priority apply in the order of their making. Each list here must go to the end."""
         shared: dict[tuple[int, int], list[Rule | SystemRule]] = {}
         for rule in (*self._host.rules, *added):
-            if rule in self.rules or isinstance(rule, SystemRule):
+            is_foreign = isinstance(rule, SystemRule) or not (
+                rule.switch is None or self._decides(rule.switch)
+            )
+            if is_foreign or rule in self.rules:
                 shared.setdefault((rule.version, rule.priority), []).append(rule)
         for rules in shared.values():
-            if rules != sorted(rules, key=comes_late):
-                yield from filter(comes_late, rules)
+            if rules != (in_order := sorted(rules, key=lateness)):
+                yield list(filter(lateness, in_order))
+
+    def _decides(self, switch: int) -> bool:
+        return self.remains is not None and switch == self.remains.number
 
     def _capture(self, version: int, addressed: bool) -> None:
         """Take the place of the default route, leaving it and every more specific route as they are."""
@@ -238,9 +251,9 @@ class Plan:
                 self._add(Rule(version, uplink_address, MAIN_TABLE, way.source, incoming="lo"))
 
     def _last_priorities(self, version: int) -> tuple[int, int, int]:
-        if any(
-            Priority.NEARBY <= rule.priority <= Priority.LAST for rule in self._host.system_rules(version)
-        ):
+        """Behind the operator's rules, and behind the kill switch, which a crash must leave no way round."""
+        theirs = [rule.priority for rule in self._host.system_rules(version)]
+        if version in self._switched or any(Priority.NEARBY <= each <= Priority.LAST for each in theirs):
             return Priority.LAST, Priority.LAST, Priority.MAIN
         return Priority.NEARBY, Priority.UPLINK_ADDRESS, Priority.CAPTURE
 
@@ -250,7 +263,7 @@ class Plan:
         routes = [
             route
             for route in theirs | self.routes
-            if (route.table, route.destination.version) == (SHARED_TABLE, version)
+            if (route.table, route.destination) == (SHARED_TABLE, EVERYWHERE[version])
         ]
         return bool(routes) and min(routes, key=lambda route: (route.metric, route in theirs)) in theirs
 
@@ -302,11 +315,13 @@ class Plan:
         return self._tables[hop]
 
 
-def comes_late(rule: Rule | SystemRule) -> bool:
-    """Whether it belongs behind the other rules of its priority."""
+def lateness(rule: Rule | SystemRule) -> tuple[int, ...]:
+    """Sorts the rules of one priority. It is empty for those that come first, in any order."""
     if isinstance(rule, SystemRule):
-        return rule.priority == Priority.MAIN
-    return rule.priority == Priority.LAST or rule.mask == ALL_BITS ^ LENGTH_BITS
+        return (2,) if rule.priority == Priority.MAIN else ()
+    if rule.switch is not None:
+        return 1, -(rule.mark & LENGTH_BITS), rule.table != MAIN_TABLE
+    return (2,) if rule.priority == Priority.LAST or rule.mask == ALL_BITS ^ LENGTH_BITS else ()
 
 
 def _nearby(rule: Rule, priority: Priority) -> Rule:

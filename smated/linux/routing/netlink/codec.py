@@ -22,7 +22,7 @@ from pyroute2.netlink.rtnl.rtmsg import RTNH_F_ONLINK, rtmsg
 
 from smated.config.model import Address
 from smated.core.settings import Network
-from smated.linux.routing.host import EVERYWHERE, InterfaceAddress, KernelRoute, Link, LinkAddress
+from smated.linux.routing.host import EVERYWHERE, NO_LINK, InterfaceAddress, KernelRoute, Link, LinkAddress
 from smated.linux.routing.netlink.channel import HEADER_BYTES, Message, message
 from smated.linux.routing.rules import PROBE_BITS, PROBE_TAG, Rule, SystemRule
 
@@ -118,13 +118,14 @@ def write_address(link: int, address: InterfaceAddress) -> Message:
 def read_hops(body: bytes) -> list[KernelRoute]:
     """None for what the kernel has cached of an ICMP error, which outlives a change of gateway."""
     route, found = _decode(rtmsg, body)
-    if route["flags"] & RTM_F_CLONED:
+    is_black_hole = route["type"] == rt_type["blackhole"]
+    if route["flags"] & RTM_F_CLONED or not (is_black_hole or "oif" in found or "multipath" in found):
         return []
     ways = [{"oif": hop["oif"], **_attributes(hop)} for hop in found.get("multipath", ())] or [found]
     hops = [
         KernelRoute(
             _network(_version(route), found.get("dst"), route["dst_len"]),
-            way.get("oif", 0),
+            NO_LINK if is_black_hole else way["oif"],
             _address(way["via"]["addr"] if "via" in way else way.get("gateway")),
             found["table"],
             found.get("priority", 0),
@@ -144,7 +145,10 @@ def write_route(route: KernelRoute) -> Message:
     # On-link, because the table has no route to the gateway.
     fields |= {"flags": RTNH_F_ONLINK} if gateway else {"scope": rt_scope["link"]}
     way: dict[str, object] = {"oif": route.link}
-    if route.other_links:
+    if route.link == NO_LINK:
+        fields |= {"proto": KERNEL_PROTOCOL, "type": rt_type["blackhole"], "scope": rt_scope["universe"]}
+        way = {}
+    elif route.other_links:
         way = {"multipath": [{"oif": link} for link in (route.link, *route.other_links)]}
     elif gateway and gateway.version != destination.version:
         way["via"] = {"family": FAMILIES[gateway.version], "addr": str(gateway)}
@@ -197,6 +201,7 @@ def _read_own_rule(rule: Message, found: dict[str, Message]) -> Rule:
         skip_up_to=limit("suppress_prefixlen"),
         skip_group=limit("suppress_ifgroup"),
         goto=found.get("goto"),
+        inverted=bool(rule["flags"] & FIB_RULE_INVERT),
         mark=found.get("fwmark", 0),
         mask=found.get("fwmask", 0),
         vital=found["protocol"] == KERNEL_PROTOCOL,
@@ -209,6 +214,7 @@ def write_rule(rule: Rule) -> Message:
         "src_len": rule.source.max_prefixlen if rule.source else 0,
         "dst_len": rule.destination.max_prefixlen if rule.destination else 0,
         "action": FR_ACT_GOTO if rule.goto else FR_ACT_TO_TBL if rule.table else FR_ACT_UNREACHABLE,
+        "flags": FIB_RULE_INVERT if rule.inverted else 0,
     }
     return message(
         fibmsg,

@@ -83,8 +83,8 @@ def _table(name: str, hook: int, guard: Guard) -> Batch:
     groups: dict[tuple[int, int], list[Network]] = {}
     for network in guard.networks:
         groups.setdefault((network.version, network.prefixlen), []).append(network)
-    for (_, length), networks in sorted(groups.items()):
-        for failure in _failures(batch, guard, length):
+    for (version, length), networks in sorted(groups.items()):
+        for failure in _failures(batch, guard, version, length):
             batch.rule(_bound_for(batch, networks), failure, verdict(DROP))
     return batch
 
@@ -111,15 +111,18 @@ def _bound_for(batch: Batch, networks: list[Network]) -> Expressions:
     ]
 
 
-def _failures(batch: Batch, guard: Guard, length: int) -> Iterator[Expressions]:
+def _failures(batch: Batch, guard: Guard, version: int, length: int) -> Iterator[Expressions]:
     """The conditions under which a route of this length is not in force."""
     if length in guard.shut:
         yield []
-    elif length:
+        return
+    if length:
         yield _probe(guard, length) + equals(native(0))
         # If this finds a route, so might the first have, by going on to the default one.
         yield _probe(guard, NO_LENGTH) + differs_from(native(0))
-    else:
+    # Some kernels answer for IPv6 without regard to a route's length. So each such route has a copy beside
+    # the default routes, and is asked about as they are.
+    if not length or version == 6:
         devices = [native(device) for device in guard.devices]
         yield _probe(guard, 0) + batch.among(nft.DATA_TYPE_IFINDEX, devices, inverted=True)
 

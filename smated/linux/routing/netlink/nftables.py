@@ -6,11 +6,12 @@ import sys
 from collections.abc import Iterator, Sequence
 from itertools import count
 
+from pyroute2 import NetlinkError
 from pyroute2.netlink import NLM_F_APPEND, NLM_F_CREATE, NLM_F_REQUEST
 from pyroute2.netlink.nfnetlink import nftsocket as nft
 from pyroute2.nftables.expressions import genex
 
-from smated.linux.routing.netlink.channel import Message, message, raise_any
+from smated.linux.routing.netlink.channel import Message, as_os_error, message, raise_any
 
 PREROUTING, FORWARD, POSTROUTING = 0, 2, 4  # hooks
 VALUE = nft.Regs.NFT_REG_1  # the register that expressions load into and compare
@@ -71,7 +72,7 @@ class Batch:
         transact(channel, self._requests)
 
     def _add(self, operation: int, **attributes: object) -> None:
-        self._requests.append((message(nft.AsyncNFTSocket.policy[operation], {}, **attributes), operation))
+        self._requests.append((_request(operation, attributes), operation))
 
 
 def transact(channel: nft.NFTSocket, requests: Sequence[tuple[Message, int]]) -> None:
@@ -85,6 +86,18 @@ def transact(channel: nft.NFTSocket, requests: Sequence[tuple[Message, int]]) ->
     channel.commit()
     for refusal in list(_replies(channel)):
         raise_any(refusal)
+
+
+def dump(operation: int, **attributes: object) -> list[Message]:
+    with open_socket() as channel:
+        try:
+            return list(channel.request_get(_request(operation, attributes), operation))
+        except NetlinkError as error:
+            raise as_os_error(error) from None
+
+
+def _request(operation: int, attributes: dict[str, object]) -> Message:
+    return message(nft.AsyncNFTSocket.policy[operation], {}, **attributes)
 
 
 def _replies(channel: nft.NFTSocket) -> Iterator[Message]:

@@ -17,7 +17,7 @@ from pyroute2.netlink.rtnl.ifinfmsg import ifinfmsg
 from pyroute2.netlink.rtnl.rtmsg import rtmsg
 
 from smated.config.model import Address
-from smated.linux.routing.host import LOCAL_TABLE, MAIN_TABLE, Host, KernelRoute, Link
+from smated.linux.routing.host import LOCAL_TABLE, MAIN_TABLE, NO_LINK, Host, KernelRoute, Link
 from smated.linux.routing.netlink import codec
 from smated.linux.routing.netlink.channel import Channel, message
 from smated.linux.routing.netlink.relevance import PROTOCOLS, is_ours, route_test
@@ -61,12 +61,18 @@ class Reader:
         links = {link.index: link for link in self._links()}
         held = self._read("addresses", codec.read_address, _trimmed(addresses, codec.ADDRESS_PARTS))
         ours = self._hops("our routes", filter(is_ours, routes))
-        theirs = known.routes if known else self._hops("routes", (r for r in routes if not is_ours(r)))
+        # The black holes bear the kernel's protocol number, and so are read along with the system's routes.
+        if known:
+            others = [*known.routes, *(hop for hop in known.installed_routes if hop.link == NO_LINK)]
+        else:
+            others = self._hops("routes", (route for route in routes if not is_ours(route)))
         return Host(
             links,
             tuple(each for each in held if each.link in links),
-            tuple(hop for hop in dict.fromkeys(theirs) if hop.link in links),
-            frozenset(hop for hop in ours if hop.link in links),
+            tuple(hop for hop in dict.fromkeys(others) if hop.link in links),
+            frozenset(
+                [*(hop for hop in ours if hop.link in links), *(hop for hop in others if hop.link == NO_LINK)]
+            ),
             tuple(rules),
         )
 
@@ -78,8 +84,8 @@ class Reader:
     def _links(self) -> list[Link]:
         return self._read("links", codec.read_link, _trimmed(_dump(RTM_GETLINK, 0), codec.LINK_PARTS))
 
-    def _hops(self, subject: str, routes: Iterable[bytes]) -> Iterable[KernelRoute]:
-        return chain.from_iterable(self._read(subject, codec.read_hops, _trimmed(routes, codec.ROUTE_PARTS)))
+    def _hops(self, subject: str, routes: Iterable[bytes]) -> list[KernelRoute]:
+        return list(chain(*self._read(subject, codec.read_hops, _trimmed(routes, codec.ROUTE_PARTS))))
 
     def _routes(self, version: int, targets: Collection[Address], tables: set[int]) -> list[bytes]:
         """`tables` are those that the operator's rules name."""

@@ -14,13 +14,14 @@ from collections.abc import Callable, Collection
 from pyroute2.netlink.rtnl import RTM_DELROUTE, RTM_NEWROUTE, rt_type
 
 from smated.config.model import Address
+from smated.linux.routing.host import SWITCH_TABLES
 from smated.linux.routing.netlink.channel import HEADER_BYTES
 from smated.linux.routing.netlink.codec import FAMILIES, KERNEL_PROTOCOL, PROTOCOL
 
 PROTOCOLS = (PROTOCOL, KERNEL_PROTOCOL)
 
 # Offsets in the body of a route's message.
-FAMILY_AT, LENGTH_AT, PROTOCOL_AT, KIND_AT, DESTINATION_AT = 0, 1, 5, 7, 24
+FAMILY_AT, LENGTH_AT, PROTOCOL_AT, KIND_AT, TABLE_AT, DESTINATION_AT = 0, 1, 5, 7, 16, 24
 TYPE_AT = 4  # in its header
 
 # From <asm-generic/socket.h> and <linux/bpf_common.h>. A is the accumulator, X the index, M the memory.
@@ -35,7 +36,15 @@ _PASS, _DROP = (RETURN, 0, 0, ONES), (RETURN, 0, 0, 0)
 
 
 def is_ours(route: bytes) -> bool:
-    return route[PROTOCOL_AT] == PROTOCOL
+    return route[PROTOCOL_AT] == PROTOCOL and route[KIND_AT] == rt_type["unicast"]
+
+
+def is_of_a_switch(route: bytes) -> bool:
+    table: int = struct.unpack_from("=I", route, TABLE_AT)[0]
+    return (route[PROTOCOL_AT], route[KIND_AT]) == (
+        KERNEL_PROTOCOL,
+        rt_type["blackhole"],
+    ) and table in SWITCH_TABLES
 
 
 def route_test(version: int, targets: Collection[Address]) -> Callable[[bytes], bool]:
@@ -50,7 +59,7 @@ def route_test(version: int, targets: Collection[Address]) -> Callable[[bytes], 
 
     def matters(body: bytes) -> bool:
         if body[KIND_AT] != rt_type["unicast"]:
-            return False
+            return is_of_a_switch(body)
         length = body[LENGTH_AT]
         return not length or body[PROTOCOL_AT] in PROTOCOLS or (length, body[DESTINATION_AT:end]) in covering
 

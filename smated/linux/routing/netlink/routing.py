@@ -1,7 +1,7 @@
 """Reads and changes the kernel's links, addresses, routes and rules."""
 
 import errno
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 from typing import Literal
 
 from pyroute2.netlink import NLM_F_APPEND, NLM_F_CREATE, NLM_F_EXCL
@@ -63,10 +63,12 @@ class Netlink:
         # The kernel would take a rule for one that it has, if they differ only in where they go to.
         self._change(command, RTM_NEWRULE, codec.write_rule(rule), 0 if rule.goto else NLM_F_EXCL)
 
-    def move_last(self, rule: Rule | SystemRule) -> None:
-        """Among the rules of its priority. It is never absent: a copy is added, and the first one removed."""
-        self._channel.change(RTM_NEWRULE, _copy(rule), NLM_F_CREATE)
-        self._channel.change(RTM_DELRULE, _copy(rule))
+    def move_last(self, rules: Sequence[Rule | SystemRule]) -> None:
+        """Among the rules of their priority. None is ever absent: copies are added, and the first removed."""
+        for rule in rules:
+            self._channel.change(RTM_NEWRULE, _copy(rule), NLM_F_CREATE)
+        for rule in reversed(rules):
+            self._channel.change(RTM_DELRULE, _copy(rule))
 
     def _change(self, command: Command, new: int, request: Message, flags: int = NLM_F_EXCL) -> None:
         """The type that deletes a thing follows the type that makes one."""
