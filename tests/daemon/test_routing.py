@@ -32,6 +32,30 @@ def filter_strictly(host):
     host.run(f"nft 'table inet strict {{ chain filter {{ {rule} }}; }}'")
 
 
+def test_each_uplink_with_only_a_delegated_prefix_finds_its_own(network):
+    """The DSL's route names its prefix. The LTE's does not, so that path must try them."""
+    add_lan(network)
+    for number, name in enumerate(("dsl", "lte"), 1):
+        prefix = f"2001:db8:d{number}::"
+        network.hub.run(f"ip route add {prefix}/56 via fd02:{number}::1")
+        network.routers[name].run(f"""
+            ip address add fe80::1/64 dev to-site; ip route add {prefix}/56 via fe80::2 dev to-site
+        """)
+        cut(network.routers[name], f"iifname to-site ip6 saddr != {prefix}/56")
+        network.site.run(f"""
+            ip address flush dev {name}; ip -6 route flush dev {name}; ip address add fe80::2/64 dev {name}
+            ip address add {prefix}1/64 dev lan0
+        """)
+    network.site.run("""
+        ip -6 route add default from 2001:db8:d1::/56 via fe80::1 dev dsl
+        ip -6 route add default via fe80::1 dev lte
+        ip address add 2001:db8:bad::1/64 dev lan0
+    """)
+    by_ipv6 = {"remote": f"[{HUB_ADDRESS_V6}]:{PORT}"}
+    with Daemons(network, paths={"dsl": by_ipv6, "lte": by_ipv6}) as daemons:
+        assert daemons.site.log().split("path dsl dials")[1].split()[2] == "2001:db8:d1::1"
+
+
 def test_everything_enters_the_tunnel_but_its_own_packets_and_the_lans(network):
     lan = add_lan(network)
     filter_strictly(network.site)

@@ -5,7 +5,7 @@ from ipaddress import ip_address, ip_interface, ip_network
 
 import pytest
 
-from smated.linux.routing.host import Host, KernelRoute, Link, LinkAddress, NoExit
+from smated.linux.routing.host import TUNNEL_GROUP, Host, KernelRoute, Link, LinkAddress, NoExit
 from smated.linux.routing.wanted import SHARED_TABLE, Plan, Priority
 
 HUB, HUB_V6 = ip_address("203.0.113.1"), ip_address("2001:db8::1")
@@ -63,6 +63,34 @@ def test_ipv6_prefers_a_lasting_global_address():
         held(2, "2001:db8:1::2/64"),
     )
     assert way(addresses, (via("fe80::1", "::/0"),), remote=HUB_V6) == ("wan", "2001:db8:1::2", "fe80::1")
+
+
+@pytest.mark.parametrize(
+    ("own", "hint", "expected"),
+    [
+        ("fe80::2/64", {}, ["2001:db8:a::1", "2001:db8:b::1"]),
+        ("fe80::2/64", {"source": ip_address("2001:db8:b::1")}, ["2001:db8:b::1", "2001:db8:a::1"]),
+        ("fe80::2/64", {"only_from": ip_network("2001:db8:b::/56")}, ["2001:db8:b::1", "2001:db8:a::1"]),
+        ("fd00::2/64", {}, ["fd00::2", "2001:db8:a::1", "2001:db8:b::1"]),
+        ("2001:db8:1::2/64", {}, ["2001:db8:1::2"]),
+    ],
+)
+def test_a_link_with_no_global_address_borrows_those_of_the_lan(own, hint, expected):
+    links = {**LINKS, 5: Link(5, "lan"), 6: Link(6, "smate0", group=TUNNEL_GROUP)}
+    unfit = (
+        held(1, "::1/128"),
+        held(3, "2001:db8:3::2/64"),
+        held(6, "2001:db8:6::1/64"),
+        held(5, "fd50::1/64"),
+    )
+    lans = (
+        held(5, "2001:db8:9::1/64", lasting=False),
+        held(5, "2001:db8:a::1/64"),
+        held(5, "2001:db8:b::1/64"),
+    )
+    routes = via("fe80::1", "::/0", **hint), KernelRoute(ip_network("::/0"), 3)
+    exits = Host(links, (held(2, own), *unfit, *lans), routes).find_exits(HUB_V6, "wan", None)
+    assert [(each.link.name, str(each.source)) for each in exits] == [("wan", each) for each in expected]
 
 
 @pytest.mark.parametrize(

@@ -53,6 +53,10 @@ class KernelRoute:
     metric: int = 0
     source: Address | None = None  # the one that it prefers
     other_links: tuple[int, ...] = ()  # further hops, in a route of our own that has no gateway
+    only_from: Network | None = None  # in IPv6, a route may be for the addresses of one delegated prefix
+
+    def is_meant_for(self, source: Address) -> bool:
+        return source == self.source or (self.only_from is not None and source in self.only_from)
 
     @property
     def switch(self) -> int | None:
@@ -107,13 +111,18 @@ class Host:
 
     def find_exit(self, remote: Address, interface: str | None, source: Address | None) -> Exit:
         """The way to `remote` for a path that names an interface, a source address or both."""
+        return self.find_exits(remote, interface, source)[0]
+
+    def find_exits(self, remote: Address, interface: str | None, source: Address | None) -> list[Exit]:
+        """The likeliest first. There are several only if the link must borrow an address."""
         link = self._named(interface) if interface else self._holder(source)
         if not link.running:
             raise NoExit(f"interface {link.name} is down or has no carrier")
         held = [each for each in self.addresses if each.address.ip == source] or self._sources(link, remote)
-        if not held or source not in (None, held[0].address.ip):
+        borrowed = [] if source else self._borrowed(link, remote, held)
+        if not (held or borrowed) or (source and source != held[0].address.ip):
             raise NoExit(f"interface {link.name} has no address {source or f'for IPv{remote.version}'}")
-        if held[0].address.version != remote.version:
+        if source and source.version != remote.version:
             raise NoExit(f"{source} cannot reach an IPv{remote.version} address")
         routes = self._routes_by(link, remote)
         if not routes and not interface:  # an address of the loopback or the LAN may leave by any link
@@ -121,7 +130,9 @@ class Host:
             routes = [each for each in self._outside() if each.table in tables and remote in each.destination]
         if not routes:
             raise NoExit(f"interface {link.name} has no route to {remote}; give it a default route")
-        return self._best_exit(routes, held, remote)
+        own = [self._best_exit(routes, held, remote)] if held else []
+        others = [self._best_exit(routes, [each], remote) for each in borrowed]
+        return own + sorted(others, key=lambda way: not way.route.is_meant_for(way.source))
 
     def default_exits(self, version: int) -> list[Exit]:
         """An exit for each address of each uplink, which is a link with a default route."""
@@ -176,6 +187,21 @@ class Host:
         ]
         return sorted(usable, key=lambda held: (held.address.ip in UNIQUE_LOCAL) != (remote in UNIQUE_LOCAL))
 
+    def _borrowed(self, link: Link, remote: Address, own: list[LinkAddress]) -> list[LinkAddress]:
+        """A line that only delegates an IPv6 prefix leaves the router's address on its LAN."""
+
+        def suits(held: LinkAddress) -> bool:
+            address = held.address.ip
+            is_routable = address.version == 6 and not (address.is_link_local or address.is_loopback)
+            return is_routable and (address not in UNIQUE_LOCAL or remote in UNIQUE_LOCAL)
+
+        if remote.version != 6 or remote.is_link_local or any(map(suits, own)):
+            return []
+        uplinks = {link.index} | {route.link for route in self.routes if route.destination == EVERYWHERE[6]}
+        inside = {index for index, each in self.links.items() if not each.is_tunnel} - uplinks
+        found = [held for held in self.addresses if held.link in inside and suits(held)]
+        return [held for held in found if held.lasting] or found
+
     def _routes_by(self, link: Link, remote: Address) -> list[KernelRoute]:
         routes = [route for route in self.routes if route.link == link.index and remote in route.destination]
         if not routes and link.point_to_point:
@@ -187,7 +213,7 @@ class Host:
             route, held = pair
             # One link may hold several subnets, each with a gateway that accepts only its own.
             beside = route.gateway is not None and route.gateway in held.address.network
-            suits = route.source == held.address.ip, beside
+            suits = route.is_meant_for(held.address.ip), beside
             specific = route.destination.prefixlen
             return -specific, not any(suits), route.table != MAIN_TABLE, route.metric, not held.lasting
 

@@ -28,6 +28,8 @@ class Target:
     port: int
     is_tcp: bool
     remotes: list[Address] = field(default_factory=list)  # the next to try first
+    sources: list[Address] = field(default_factory=list)  # likewise, for a link that borrows its address
+    turns: int = 0
     planned: Way | None = None
     routed: Way | None = None  # the kernel has its rules
     try_at: float = 0.0  # no trial begins sooner
@@ -35,6 +37,9 @@ class Target:
 
     def rotate(self) -> None:
         self.remotes = self.remotes[1:] + self.remotes[:1]
+        self.turns += 1
+        if self.turns >= len(self.remotes):  # each has been tried from this source
+            self.sources, self.turns = self.sources[1:] + self.sources[:1], 0
 
     def plan(self, host: Host, config: PathConfig, is_working: bool) -> str | None:
         """Choose the way. Returns what prevents one, if that is known."""
@@ -44,7 +49,9 @@ class Target:
         self.planned, obstacles = None, []
         for position, remote in enumerate(self.remotes):
             try:
-                self.planned = Way(host.find_exit(remote, config.interface, config.source), remote)
+                self.planned = Way(
+                    self._choose(host.find_exits(remote, config.interface, config.source)), remote
+                )
             except NoExit as obstacle:
                 obstacles.append(str(obstacle))
             else:
@@ -53,3 +60,11 @@ class Target:
         if obstacles:
             return min(obstacles)
         return f"cannot resolve {self.name.host}: {self.name.error}" if self.name.error else None
+
+    def _choose(self, exits: list[Exit]) -> Exit:
+        """Only an answer tells which prefix a line has delegated, so its candidates take turns."""
+        by_source = {way.source: way for way in exits}
+        self.sources = list(
+            dict.fromkeys([*(each for each in self.sources if each in by_source), *by_source])
+        )
+        return by_source[self.sources[0]]

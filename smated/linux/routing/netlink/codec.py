@@ -34,7 +34,7 @@ RTM_F_CLONED, FIB_RULE_INVERT, UNSET = 0x200, 2, 0xFFFFFFFF
 # For `trim`: the size of a message's fixed part, and the numbers of the attributes that are read below.
 LINK_PARTS = 16, {3, 4, 18, 27}  # name, MTU, kind, group
 ADDRESS_PARTS = 8, {1, 2}  # address, local
-ROUTE_PARTS = 12, {1, 4, 5, 6, 7, 9, 15, 18}  # destination, link, gateway, metric, source, hops, table, via
+ROUTE_PARTS = 12, {1, 2, 4, 5, 6, 7, 9, 15, 18}  # dst, src, oif, gateway, priority, prefsrc, hops, table, via
 
 # What a rule may hold if `SystemRule` is to know which packets it matches.
 _UNDERSTOOD = {
@@ -130,6 +130,7 @@ def read_hops(body: bytes) -> list[KernelRoute]:
             found["table"],
             found.get("priority", 0),
             _address(found.get("prefsrc")),
+            only_from=_network(6, found["src"], route["src_len"]) if "src" in found else None,
         )
         for way in ways
     ]
