@@ -59,6 +59,13 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     option("--spare-hub", "HOST[:PORT]", hub_endpoint, "also write a pair of files for a hub to fall back on")
     option("--uplink", "INTERFACE", network.interface_name, "repeat for each (all with a default route)", [])
+    option(
+        "--metered",
+        "INTERFACE",
+        network.interface_name,
+        "an uplink paid by the byte; may be repeated",
+        [],
+    )
     option("--site-network", "NETWORK", network.network, "a network behind the site; may be repeated", [])
     option("--hub-network", "NETWORK", network.network, "a network behind the hub; may be repeated", [])
     parser.add_argument(
@@ -95,6 +102,8 @@ def run(arguments: argparse.Namespace) -> int:
     pairs = _pairs(arguments)
     host = survey([each.network_address for each in arguments.site_network])
     uplinks = list(dict.fromkeys(arguments.uplink or find_uplinks(host, arguments.hub)))
+    if unknown := [name for name in arguments.metered if name not in uplinks]:
+        raise UserError(f"--metered {unknown[0]} is not one of the uplinks, which are: {', '.join(uplinks)}")
     with ExitStack() as undo:
         ends = [_write(pair, arguments, uplinks, undo) for pair in pairs]
         undo.pop_all()
@@ -160,7 +169,11 @@ def _compose(pair: Pair, arguments: argparse.Namespace, uplinks: list[str]) -> t
     site = {**common, "addresses": near, "routes": routes, **pair.site_keys, "protect": arguments.protect}
     hub = {**common, "addresses": far, "routes": arguments.site_network, "listen": listen}
     hub["nat"] = arguments.nat or None
-    return {"tunnel": site, "path": path_tables(uplinks, pair.hub)}, {"tunnel": hub}
+    paths = [
+        {**table, "metered": table["name"] in arguments.metered or None}
+        for table in path_tables(uplinks, pair.hub)
+    ]
+    return {"tunnel": site, "path": paths}, {"tunnel": hub}
 
 
 def _wildcards(hub: Endpoint) -> list[str]:

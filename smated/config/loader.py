@@ -7,6 +7,7 @@ from pathlib import Path
 
 from smated.config import network, values
 from smated.config.faults import Findings, Invalid, quote
+from smated.config.metered import warn_of_paid_parity
 from smated.config.model import Config, Endpoint
 from smated.config.paths import names_of, read_paths
 from smated.config.policy import read_policy
@@ -14,7 +15,7 @@ from smated.config.sites import MAX_SITES, OWN_KEYS, read_sites
 from smated.config.table import Table
 from smated.config.text import decode, parse_toml, read_text
 from smated.config.tunnel import beside, read_options, read_tunnel
-from smated.core.settings import MAX_CLASSES, MAX_PATHS, Settings
+from smated.core.settings import MAX_CLASSES, MAX_PATHS, Policy, Settings
 
 DEFAULT_DEVICE = "smate0"
 MAX_LISTENERS = 16
@@ -66,6 +67,7 @@ def load(file: Path, content: bytes | None = None, *, lenient: bool = False) -> 
     sites = read_sites(site_tables, tunnel, config) if site_tables else ()
     if findings.has_faults:
         raise findings.error()
+    warn_of_paid_parity(path_tables, [path.settings for path in config.paths], config.policy or Policy())
     return replace(config, serves_sites=serves_sites, sites=sites, warnings=tuple(findings.warnings))
 
 

@@ -30,6 +30,19 @@ def test_the_two_files_match(tmp_path, capsys):
         assert step in steps
 
 
+@pytest.mark.parametrize(("protect", "warns"), [("1", True), ("auto", False)])
+def test_a_metered_uplink_that_is_paid_for_all_the_time_draws_a_warning(tmp_path, capsys, protect, warns):
+    assert init(tmp_path, f"--metered wan2 --protect {protect}") == 0
+    assert [path.settings.metered for path in load(tmp_path / "site.toml").paths] == [False, True]
+    assert ("paid for all the time" in capsys.readouterr().err) == warns
+
+
+def test_only_an_uplink_can_be_metered(tmp_path, capsys):
+    assert init(tmp_path, "--metered wwan0") != 0
+    assert "--metered wwan0 is not one of the uplinks" in capsys.readouterr().err
+    assert not list(tmp_path.iterdir())
+
+
 @pytest.mark.parametrize(
     ("hub", "remote", "listen"),
     [
