@@ -61,6 +61,12 @@ class Stream:
         return self.sent - self.received
 
     @property
+    def missed(self):
+        """The packets of a single flow that a later one has passed, so while it is still sending."""
+        (newest,) = self._newest
+        return newest + 1 - self.received
+
+    @property
     def faults(self):
         """Empty if every packet arrived once, unchanged and in order."""
         assert self.sent
