@@ -1,4 +1,4 @@
-"""Run real daemons in network namespaces, cut and corrupt their links, and count what is lost.
+"""Run real daemons in network namespaces: bond unequal links, cut and corrupt one, and count the losses.
 
 It takes about half a minute, and touches neither this machine's network nor its configuration.
 """
@@ -9,37 +9,37 @@ import sys
 import time
 from collections.abc import Iterator
 from contextlib import ExitStack
+from dataclasses import replace
 
 from smated.cli.control import ask_status
 from smated.cli.demo_view import Fault, Moment, PathReading, Step, View
 from smated.core.paths.verdict import FIT
+from smated.core.settings import Protect
 from smated.core.snapshot import PathSnapshot
 from smated.errors import UserError
-from smated.lab import INNER_HUB, Daemons, Network, Stream
+from smated.lab import HUB_ADDRESS, INNER_HUB, Daemons, Network, Stream, wait_until
 from smated.lab.conditions import PROFILES
 from smated.lab.daemons import SMATED
+from smated.lab.download import Download
 from smated.lab.privileges import ensure_privileges
 
+MBIT = {"dsl": 20, "lte": 12, "satellite": 8}  # slow enough for a small machine to emulate
+LINKS = {name: replace(PROFILES[name][0], rate=mbit * 1e6) for name, mbit in MBIT.items()}
+BEST = "dsl"  # the first link has the site's preferred route, so traffic outside the tunnels takes it
 PACKETS_PER_SECOND = 200
 PACKET_BYTES = 1200  # one flow of these is a video's, and is coded; a call's packets would be copied
+UDP_OVERHEAD = 28
 CORRUPTED_SHARE = 0.5
-TICK = 0.5  # seconds
-MOST_EXTRA_TICKS = 60  # that a step may wait to be noticed; a healed link may be retested only after 10 s
-INTRODUCTION = f"""\
-Two real tunnels each carry a video of {PACKETS_PER_SECOND} packets a second over three links,
-and suffer the same faults. One sends parity (protect = 1) and one does not."""
-HEALED = "All three links work again."
+TICK = 0.25  # seconds
+DOWNLOAD_TICKS, MEASURED_TICKS = 36, 16  # the rate is taken over the last of them
+MOST_EXTRA_TICKS = 120  # that a step may wait to be noticed; a healed link may be retested only after 10 s
+INTRODUCTION = "Real daemons, on links of {}, {} and {} Mbit/s.".format(*MBIT.values())
 SCRIPT = (
-    Step("All three links work.", 4),
-    Step("dsl is cut, with no warning to either end.", 6, {"dsl": "cut"}),
-    Step("lte is cut as well. Only the satellite is left.", 6, {"dsl": "cut", "lte": "cut"}),
-    Step(HEALED, 5),
-    Step("dsl flips a bit in half of its packets.", 5, {"dsl": "corrupt"}),
-    Step(HEALED, 3),
-    Step("lte flips a bit in half of its packets.", 4, {"lte": "corrupt"}),
-    Step(HEALED, 3),
-    Step("The satellite is cut.", 4, {"satellite": "cut"}),
-    Step(HEALED, 4),
+    Step("All three links work.", 14),
+    Step(f"{BEST} is cut, with no warning to either end.", 10, "cut"),
+    Step(f"{BEST} works again.", 10, settles=True),
+    Step(f"{BEST} flips a bit in half of its packets.", 10, "corrupt"),
+    Step(f"{BEST} works again.", 4),
 )
 
 
@@ -51,66 +51,100 @@ def run(arguments: argparse.Namespace) -> int:
     ensure_privileges([*SMATED, "demo"])
     for number in (signal.SIGTERM, signal.SIGHUP):  # so that these clean up, as Ctrl-C does
         signal.signal(number, lambda number, _: sys.exit(128 + number))
-    print(INTRODUCTION, flush=True)
+    print(INTRODUCTION, end=" ", flush=True)
     with ExitStack() as cleanup:
-        protected, bare = _Trial(1, cleanup), _Trial(0, cleanup)
-        tallies = (protected.stream.tally, bare.stream.tally)
-        view = View(tallies, protected.network.links["dsl"].engine, PACKETS_PER_SECOND)
-        with protected.stream, bare.stream:
-            for step in SCRIPT:
-                view.show_step(step, _play(step, protected, bare))
-            protected.stream.stop_sending()  # with the other, which stops first and then lingers
-        view.conclude([protected.repaired(), bare.repaired()])
-    if not protected.stream.tally.intact:
+        protected, bare = _Tunnel("auto", cleanup), _Tunnel(0, cleanup)
+        view = View(BEST, protected.network.links[BEST].engine)
+        view.show_downloads(_download(protected, bare))
+        protected.set_protect(1)
+        is_intact = _stream(view, protected, bare)
+    if not is_intact:
         raise UserError(
             "the protected stream was harmed, which should not happen; try again on an idle machine"
         )
     return 0
 
 
-class _Trial:
-    """One tunnel on links of its own, and a stream that is ready to cross it."""
+class _Tunnel:
+    """One tunnel, on links of its own."""
 
-    def __init__(self, protect: int, cleanup: ExitStack) -> None:
-        self.network = cleanup.enter_context(Network(PROFILES))
-        self.daemons = cleanup.enter_context(Daemons(self.network, protect=protect))
-        ends = self.network.site, self.network.hub, INNER_HUB
-        self.stream = Stream(*ends, rate=PACKETS_PER_SECOND, flows=1, sizes=(PACKET_BYTES,), linger=2)
+    def __init__(self, protect: Protect, cleanup: ExitStack) -> None:
+        self.network = cleanup.enter_context(Network(LINKS))
+        self._daemons = Daemons(self.network)
+        self._daemons.site.config["tunnel"]["protect"] = protect
+        cleanup.enter_context(self._daemons)
 
-    def impose(self, faults: dict[str, Fault]) -> None:
-        for name, link in self.network.links.items():
-            fault = faults.get(name)
-            link.change(cut=fault == "cut", corruption=CORRUPTED_SHARE if fault == "corrupt" else 0)
+    def set_protect(self, protect: int) -> None:
+        site = self._daemons.site
+        site.config["tunnel"]["protect"] = protect
+        site.reload()
+        wait_until(lambda: not ask_status(site.socket).classes[0].automatic, "the site to reload")
+
+    def stream(self, address: str, linger: float) -> Stream:
+        ends = self.network.site, self.network.hub, address
+        return Stream(*ends, rate=PACKETS_PER_SECOND, flows=1, sizes=(PACKET_BYTES,), linger=linger)
+
+    def impose(self, fault: Fault | None) -> None:
+        corruption = CORRUPTED_SHARE if fault == "corrupt" else 0
+        self.network.links[BEST].change(cut=fault == "cut", corruption=corruption)
 
     def paths_at_hub(self) -> dict[str, PathSnapshot]:
-        return {path.name: path for path in ask_status(self.daemons.hub.socket).paths}
+        return {path.name: path for path in ask_status(self._daemons.hub.socket).paths}
 
-    def repaired(self) -> int:
-        return sum(each.shards_repaired for each in ask_status(self.daemons.hub.socket).classes)
+    def bytes_sent(self) -> int:
+        return sum(path.bytes_sent for path in ask_status(self._daemons.site.socket).paths)
 
-    def has_noticed(self, faults: dict[str, Fault]) -> bool:
-        """Whether the site uses just the links that work. The next fault must not come sooner."""
-        return all(
-            (path.verdict in FIT) == (path.name not in faults)
-            for path in ask_status(self.daemons.site.socket).paths
-            if faults.get(path.name) != "corrupt"
-        )
+    def is_settled(self) -> bool:
+        """Whether the site counts on every link again."""
+        return all(path.verdict in FIT for path in ask_status(self._daemons.site.socket).paths)
 
 
-def _play(step: Step, protected: _Trial, bare: _Trial) -> Iterator[Moment]:
-    for trial in (protected, bare):
-        trial.impose(step.faults)
+def _download(protected: _Tunnel, bare: _Tunnel) -> Iterator[tuple[float, ...]]:
+    """In bits a second, tick by tick: by the best link with no tunnel, and through smated."""
+    with (
+        Download(bare.network.site, bare.network.hub, HUB_ADDRESS) as alone,
+        Download(protected.network.site, protected.network.hub, INNER_HUB) as bonded,
+    ):
+        marks = [(time.monotonic(), 0, 0)]
+        for _ in range(DOWNLOAD_TICKS):
+            time.sleep(TICK)
+            marks = [*marks[-MEASURED_TICKS:], (time.monotonic(), alone.received, bonded.received)]
+            seconds, *sizes = (last - first for first, last in zip(marks[0], marks[-1], strict=True))
+            yield tuple(8 * size / seconds for size in sizes)
+
+
+def _stream(view: View, protected: _Tunnel, bare: _Tunnel) -> bool:
+    """Plays the script. Returns whether the protected stream came through whole."""
+    # The last is waited for first, so the others have had that time too.
+    streams = [bare.stream(HUB_ADDRESS, 0), bare.stream(INNER_HUB, 1), protected.stream(INNER_HUB, 2)]
+    before = [bare.bytes_sent(), protected.bytes_sent()]
+    view.tallies = [each.tally for each in streams]
+    with streams[0], streams[1], streams[2]:
+        for step in SCRIPT:
+            view.show_step(step, _play(step, protected, bare, streams))
+        for each in streams:
+            each.stop_sending()
+    alone = streams[0].tally.sent * (PACKET_BYTES + UDP_OVERHEAD)
+    view.conclude([alone, bare.bytes_sent() - before[0], protected.bytes_sent() - before[1]])
+    return streams[2].tally.intact
+
+
+def _play(step: Step, protected: _Tunnel, bare: _Tunnel, streams: list[Stream]) -> Iterator[Moment]:
+    for tunnel in (protected, bare):
+        tunnel.impose(step.fault)
     before, then = protected.paths_at_hub(), time.monotonic()
     for tick in range(step.ticks + MOST_EXTRA_TICKS):
-        if tick >= step.ticks and protected.has_noticed(step.faults):
+        if tick >= step.ticks and (not step.settles or protected.is_settled()):
             return
         time.sleep(TICK)
         after, now = protected.paths_at_hub(), time.monotonic()
-        paths = {name: _reading(before[name], after[name], now - then) for name in PROFILES}
-        yield Moment(step, paths, sent=(protected.stream.tally.sent, bare.stream.tally.sent))
+        paths = {name: _reading(before[name], after[name], now - then) for name in LINKS}
+        sent = tuple(each.tally.sent for each in streams)
+        yield Moment(step.fault, paths, sent, (bare.bytes_sent(), protected.bytes_sent()))
         before, then = after, now
 
 
 def _reading(before: PathSnapshot, after: PathSnapshot, seconds: float) -> PathReading:
     data, parity = (after.shards_received[kind] - before.shards_received[kind] for kind in ("data", "parity"))
-    return PathReading(data / seconds, parity / seconds)
+    load = (after.bytes_received - before.bytes_received) / (seconds * PACKETS_PER_SECOND * PACKET_BYTES)
+    return PathReading(load, data, parity)

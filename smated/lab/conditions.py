@@ -22,7 +22,7 @@ class Conditions:
     cut: bool = False
 
 
-# Up, then down. The demo and the Compose lab use these.
+# Up, then down. The Compose lab uses these, and the demo their delays.
 PROFILES = {
     "dsl": (Conditions(rate=10e6, delay=0.008), Conditions(rate=40e6, delay=0.008)),
     "lte": (

@@ -30,23 +30,20 @@ def leftovers(tmp_path):
     return found
 
 
-def counts(name, output):
-    row = re.search(rf"^  {name} +([\d,]+) +([\d,]+)$", output, re.MULTILINE)
-    return [int(count.replace(",", "")) for count in row.groups()]
-
-
-def test_without_privileges_it_loses_nothing_where_the_bare_tunnel_does(tmp_path):
+def test_without_privileges_and_in_a_pipe_its_last_picture_tells_the_whole_story(tmp_path):
     demo = start(tmp_path, *UNPRIVILEGED, stdout=subprocess.PIPE, stderr=subprocess.STDOUT)
     output, _ = demo.communicate(timeout=180)
     assert demo.returncode == 0, output
     assert "\x1b" not in output
-    assert min(counts("sent", output)) > 1000
-    assert counts("repaired", output)[0] > 0
-    healthy = re.search(r"data\+parity a second: (.*)", output)[1]
-    data, parity = (sum(map(int, each)) for each in zip(*re.findall(r"(\d+)\+(\d+)", healthy), strict=True))
-    assert data > 1.3 * parity > 0  # coded, where copies would be one to one
-    protected, bare = counts("lost", output)
-    assert protected == 0 < bare
+    picture = output[output.index("One download") :].splitlines()
+    assert len(picture) < 24 and max(map(len, picture)) <= 80
+    assert re.search(r"dsl +\S+x+\S+!+\S+\n", output)
+    rows = re.findall(r"^  \w[\w ]+?  +(\S+) +([\d,]+) +([\d.]+) MB$", output, re.MULTILINE)
+    alone, bare, protected = (int(lost.replace(",", "")) for _, lost, _ in rows)
+    assert protected == 0 < bare < alone
+    assert [set(chart) == {"."} for chart, _, _ in rows] == [False, False, True]
+    assert 0 < int(re.search(r"Parity added (\d+)%", output)[1]) < 90  # coded, and not copied
+    assert len(re.findall(r"[1-9][\d.]* [kM]bit/s$", output, re.MULTILINE)) == 2
     assert leftovers(tmp_path) == []
 
 
