@@ -6,9 +6,10 @@ step to step, since a heap of objects would start the garbage collector, which s
 """
 
 import asyncio
-from collections.abc import Awaitable, Callable, Coroutine, Iterator
+from collections.abc import Callable, Iterator
+from concurrent.futures import Future
 from time import monotonic, thread_time
-from typing import Protocol, TypeVar
+from typing import Protocol
 
 from smated.core.snapshot import HubSnapshot, Snapshot
 
@@ -16,9 +17,9 @@ from smated.core.snapshot import HubSnapshot, Snapshot
 REST_FACTOR = 9
 LONGEST_REST_SECONDS = 4.0  # well within a scrape's usual timeout
 
-Result = TypeVar("Result")
 # A lone tunnel's snapshot, or a hub's sites a few at a time. Each is taken when it is asked for.
 Snapshots = Iterator[Snapshot | HubSnapshot]
+_Taken = tuple[Snapshot | HubSnapshot | None, float]  # the next of them, and the CPU time that it took
 
 
 class Report(Protocol):
@@ -54,7 +55,9 @@ class Reporter:
     async def _write(self) -> bytes:
         report, snapshots, spent = self._begin(), self._snapshots(), 0.0
         while True:
-            snapshot, taking = await run_on(self._packet_loop, _take(snapshots))
+            taken: Future[_Taken] = Future()
+            self._packet_loop.call_soon_threadsafe(_take, snapshots, taken)
+            snapshot, taking = await asyncio.wrap_future(taken)
             if snapshot is None:
                 self._rested_at = monotonic() + min(REST_FACTOR * spent, LONGEST_REST_SECONDS)
                 return report.finish()
@@ -65,12 +68,11 @@ class Reporter:
             await asyncio.sleep(writing)
 
 
-async def _take(snapshots: Snapshots) -> tuple[Snapshot | HubSnapshot | None, float]:
-    """The next one, and the CPU time that it took."""
-    began = thread_time()
-    return next(snapshots, None), thread_time() - began
-
-
-def run_on(loop: asyncio.AbstractEventLoop, work: Coroutine[None, None, Result]) -> Awaitable[Result]:
-    """Run the work on another thread's loop. What it raises comes back to the caller."""
-    return asyncio.wrap_future(asyncio.run_coroutine_threadsafe(work, loop))
+def _take(snapshots: Snapshots, taken: Future[_Taken]) -> None:
+    """A plain callback, since a task would cost three turns of a loop that may be busy."""
+    if taken.set_running_or_notify_cancel():
+        began = thread_time()
+        try:
+            taken.set_result((next(snapshots, None), thread_time() - began))
+        except Exception as fault:
+            taken.set_exception(fault)

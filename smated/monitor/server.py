@@ -7,22 +7,25 @@ carries the packets. That loop is asked only for snapshots, and to carry out com
 import asyncio
 import logging
 import threading
-from collections.abc import Callable
+from collections.abc import Awaitable, Callable, Coroutine
 from contextlib import ExitStack, suppress
 from functools import partial
+from typing import TypeVar
 
 import uvloop
 
 from smated.config.model import Config, Endpoint
 from smated.errors import UserError
 from smated.monitor.listeners import control_listener, is_local, metrics_listener
-from smated.monitor.reporter import Report, Reporter, Snapshots, run_on
+from smated.monitor.reporter import Report, Reporter, Snapshots
 from smated.monitor.service import Command, Query, Service
 from smated.monitor.status import StatusReport
 
 log = logging.getLogger(__name__)
 
 RETRY_SECONDS = 2.0  # for a port that is taken; well within one scrape's usual interval
+
+Result = TypeVar("Result")
 
 
 class Monitor:
@@ -40,13 +43,13 @@ class Monitor:
         self._thread = threading.Thread(target=self._loop.run_forever, name="monitor", daemon=True)
         self._thread.start()
         try:
-            await run_on(self._loop, self._open())
+            await _run_on(self._loop, self._open())
         except BaseException:
             await self.close()
             raise
 
     async def close(self) -> None:
-        await run_on(self._loop, self._shut())
+        await _run_on(self._loop, self._shut())
         self._loop.call_soon_threadsafe(self._loop.stop)
         self._thread.join()
         self._loop.close()
@@ -72,7 +75,7 @@ class Monitor:
         if word == "status":
             return await self._status.report()
         command = self.commands.get(word)
-        return await run_on(self._packet_loop, command(rest)) if command else b""
+        return await _run_on(self._packet_loop, command(rest)) if command else b""
 
     def _open_web(self, endpoint: Endpoint) -> None:
         """The tunnel matters more than watching it, so a port that cannot be had does not stop the daemon."""
@@ -100,3 +103,8 @@ class Monitor:
     def _listen(self, endpoint: Endpoint, service: Service) -> None:
         listener = self._listeners.enter_context(metrics_listener(endpoint))
         self._jobs.append(asyncio.create_task(service.run(listener)))
+
+
+def _run_on(loop: asyncio.AbstractEventLoop, work: Coroutine[None, None, Result]) -> Awaitable[Result]:
+    """Run the work on another thread's loop. What it raises comes back to the caller."""
+    return asyncio.wrap_future(asyncio.run_coroutine_threadsafe(work, loop))
