@@ -44,8 +44,9 @@ class _Load:
         self._paid_until = min(max(paid_until, now - _BURST_SECONDS), now + _DEBT_SECONDS)
         self._bytes_sent = path.tally.bytes_sent
         size = min(max(round(self._most_rate * _SHARD_SECONDS), MIN_MTU), path.mtu.mtu)
-        if self._paid_until < now:
-            pad(sender, path, size, late, now, (now - self._paid_until) * self._most_rate)
+        allowed = (now - self._paid_until) * self._most_rate
+        if allowed > 0 and pad(sender, path, size, late, now, allowed) < allowed and path.room > 0:
+            return now  # one send did not take it all
         return max(self._paid_until, now + max(size / 2 / path.pace, _TURN_SECONDS))
 
     def _follow(self, latest: Delivery | None) -> None:
