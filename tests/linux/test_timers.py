@@ -9,6 +9,7 @@ from unittest.mock import Mock
 import pytest
 
 from smated.config.model import Endpoint, PathConfig
+from smated.core.output import Reading
 from smated.core.settings import PathSettings
 from smated.linux.routing.host import Host, KernelRoute, Link, LinkAddress
 from smated.linux.routing.wanted import Plan
@@ -31,6 +32,7 @@ class Driven:
 
     def __init__(self, clock, port, **config):
         self._clock, self.tunnel, self.opened, self.open = clock, Mock(), [], set()
+        self.tunnel.reading.return_value = Reading((0, 0), (0, 0), round_trip=0)
         self.site = site.Site(self.tunnel, self, lambda: None)
         remote, source = Endpoint("127.0.0.1", port), LOOPBACK.ip
         self.site.add(0, PathConfig(PathSettings("wan"), remote, source=source, **config))
@@ -131,7 +133,7 @@ async def test_tcp_is_tried_only_while_down_and_udp_less_often_if_it_keeps_faili
         waits.append(path.answer_next_trial(is_stream=False))
         assert not path.route.is_stream
         path.run(steady)
-    assert waits == [2, 4, 8, 16, 32, 2]
+    assert waits == [2, 120, 240, 480, 960, 2]
 
 
 async def test_a_site_ticks_only_while_a_path_is_unsettled(drive, monkeypatch):

@@ -2,7 +2,7 @@
 
 A path changes its socket without loss in three steps: a new one is on trial until the hub has answered a
 handshake by it; then the core sends by it; and the old one is read until what was under way has arrived.
-That serves for a fresh port, for falling back to TCP, and for returning to UDP.
+That serves for a fresh port, for another address of the hub, for changing to TCP, and for returning to UDP.
 """
 
 import logging
@@ -12,26 +12,26 @@ from dataclasses import dataclass
 from time import monotonic
 
 from smated.config.model import PathConfig
-from smated.core.output import Route
+from smated.core.output import Reading, Route
+from smated.core.timer import MAX_ROUND_TRIP_SECONDS
 from smated.core.tunnel import Tunnel
 from smated.linux.packets import tcp
 from smated.linux.packets.pump import Pump
 from smated.linux.packets.sockets import PathSocket
 from smated.linux.routing.host import Host
 from smated.linux.uplinks.resolver import Name
+from smated.linux.uplinks.search import Search
 from smated.linux.uplinks.target import Target, Way
+from smated.linux.uplinks.transport import Choice
 
 log = logging.getLogger(__name__)
 
-# A carrier's NAT or firewall can wedge one flow for good. This outlasts any stall and any handshake.
+# A carrier's NAT or firewall can wedge one flow for good. This outlasts a stall.
 REDIAL_SECONDS = 5.0
-FALLBACK_SECONDS = 2.0  # down for this long, a path tries TCP
-TRIAL_SECONDS = 4.0
-RETIRED_SECONDS = 5.0  # longer than any path holds a shard
+FALLBACK_SECONDS = 2.0  # down for this long, a path tries TCP and the hub's other addresses
+TRIAL_SECONDS = 4.0  # and two round trips
+RETIRED_SECONDS = 5.0  # and a round trip
 UDP_RETRY_SECONDS = 10.0  # between the trials of UDP by a path on TCP
-# Some firewalls pass the start of a flow. Each return to UDP that fails this soon doubles the next wait.
-STEADY_SECONDS = 60.0
-MAX_UDP_WAIT_SECONDS = 600.0
 
 
 @dataclass(eq=False)
@@ -57,7 +57,10 @@ class Dialling:
         remote, fallback = config.remote, config.remote_tcp
         self._udp = None if config.tcp_only else Target(names(remote.host), remote.port, is_tcp=False)
         self._tcp = fallback and Target(names(fallback.host), fallback.port, is_tcp=True)
-        self.targets = [target for target in (self._udp, self._tcp) if target]
+        self._transports = [target for target in (self._udp, self._tcp) if target]
+        self._choice = Choice(config.settings) if self._udp and self._tcp else None
+        self._search = Search(path_id, config, self._transports)
+        self.targets = [*self._transports, self._search.scout]
         self.up = False
         self.has_twin = False  # so that a rule names each of its ports
         self._current: Flow | None = None
@@ -65,7 +68,14 @@ class Dialling:
         self._retired: list[Flow] = []
         self._changed_at = self._dialled_at = monotonic()
         self._redial = False
-        self._returned_at, self._udp_wait = -math.inf, FALLBACK_SECONDS
+
+    @property
+    def _name(self) -> str:
+        return self.config.settings.name
+
+    @property
+    def _is_on_tcp(self) -> bool:
+        return self._current is not None and self._current.target.is_tcp
 
     def flows(self) -> Iterator[Flow]:
         yield from filter(None, (self._current, *self._trials.values(), *self._retired))
@@ -76,8 +86,12 @@ class Dialling:
 
     def set_state(self, up: bool) -> None:
         self.up, self._changed_at = up, monotonic()
-        if up and self._tcp in self._trials:
-            self._pump.remove(self._trials.pop(self._tcp).socket)
+        if up:
+            self._prove()
+            for target in [each for each in self._trials if each is not self._udp]:
+                self._pump.remove(self._trials.pop(target).socket)
+        elif self._choice:
+            self._choice.failed(self._read(), monotonic())
 
     def try_fresh_port(self) -> None:
         if self._current:
@@ -89,18 +103,26 @@ class Dialling:
         if trial is None:
             return
         del self._trials[trial.target]
+        if trial.target is self._search.scout and self._udp:
+            trial.target = self._udp
+            self._udp.settle_on(trial.way)
+            self._replan()
         trial.target.obstacle = None
-        if self._current and self._current.target is trial.target:
-            log.info("path %s moves to a fresh port", self.config.settings.name)
-        else:
-            self._change_transport(trial)
+        self._log_move(trial)
+        if self._choice:
+            self._choice.use(trial.target.is_tcp, monotonic())
         self._use(trial)
+        self._prove()
+
+    def ask_own_uplink(self) -> None:
+        """No path is up, so the hub's name may have been answered falsely."""
+        if monotonic() >= self._changed_at + FALLBACK_SECONDS:
+            self._search.ask_own_uplink()
 
     @property
     def is_settled(self) -> bool:
-        """Up by its preferred transport and with no other socket, so that `tick` has nothing to do."""
-        is_preferred = self._current is not None and self._current.target is self.targets[0]
-        return self.up and is_preferred and not (self._trials or self._retired)
+        """Up by UDP, with no other transport or socket, so that `tick` has nothing to do."""
+        return self.up and not (self._tcp or self._trials or self._retired)
 
     def tick(self) -> None:
         now = monotonic()
@@ -112,20 +134,33 @@ class Dialling:
                 self._ask(trial)
             else:
                 self._end_trial(trial, "no answer")
-        if not self.up:
-            self._refresh_names()
-            is_overdue = now >= max(self._changed_at, self._dialled_at) + REDIAL_SECONDS
-            if is_overdue and self._udp and self._udp.planned and not self._redial:
-                self._redial = True
-                self._udp.rotate()
-                self._replan()
+        if self.up:
+            self._tick_while_up(now)
+        else:
+            self._tick_while_down(now)
         self._begin_due_trials()
 
+    def _tick_while_up(self, now: float) -> None:
+        if self._choice:
+            self._choice.observe(self._read(), self._is_on_tcp, now)
+
+    def _tick_while_down(self, now: float) -> None:
+        self._search.ask_system()
+        self._search.report_login_page()
+        is_overdue = now >= max(self._changed_at, self._dialled_at) + REDIAL_SECONDS
+        if is_overdue and self._udp and self._udp.planned and not self._redial:
+            self._redial = True
+            self._udp.rotate_source()
+            self._replan()
+
     def plan(self, host: Host) -> None:
-        for target in self.targets:
-            is_working = self.up and self._current is not None and self._current.target is target
-            if obstacle := target.plan(host, self.config, is_working):
+        for target in self._transports:
+            candidates = target.name.candidates(self._id)
+            if self.up and self._current and self._current.target is target:
+                candidates = target.remotes  # what works keeps its address, whatever the name says now
+            if obstacle := target.plan(host, self.config, candidates):
                 self._report(target, obstacle)
+        self._search.plan(host, is_wanted=self._udp is not None and not self.up)
 
     def routed(self) -> None:
         if self._needs_new_socket():
@@ -134,7 +169,7 @@ class Dialling:
             target.routed = target.planned
         self._redial = False
         if not self.up:
-            self._refresh_names()
+            self._search.ask_system()
         self._begin_due_trials()
 
     def _needs_new_socket(self) -> bool:
@@ -149,8 +184,10 @@ class Dialling:
     def _open_udp(self) -> Flow | None:
         flow = self._open(self._udp) if self._udp else None
         if flow and (flow.target.obstacle or not self._redial):  # redialling can go on for ever
-            name, way = self.config.settings.name, flow.way.exit
-            log.info("path %s dials %s from %s on %s", name, flow.socket.route, way.source, way.link.name)
+            way = flow.way.exit
+            log.info(
+                "path %s dials %s from %s on %s", self._name, flow.socket.route, way.source, way.link.name
+            )
             flow.target.obstacle = None
         return flow
 
@@ -175,33 +212,35 @@ class Dialling:
         elif old:
             self._tunnel.detach(self._id, monotonic())
         if old:
-            old.until = monotonic() + RETIRED_SECONDS
+            wait = RETIRED_SECONDS + self._read().round_trip if self.up else MAX_ROUND_TRIP_SECONDS
+            old.until = monotonic() + wait
             self._retired.append(old)
         self._pump.wake()
 
-    def _change_transport(self, trial: Flow) -> None:
-        name, now = self.config.settings.name, monotonic()
-        if self._udp is None:
-            log.info("path %s is connected to %s", name, trial.socket.route)
+    def _log_move(self, trial: Flow) -> None:
+        old, route = self._current, trial.socket.route
+        if old and old.target is trial.target:
+            is_same = old.way.remote == trial.way.remote
+            log.info("path %s moves to %s", self._name, "a fresh port" if is_same else route)
+        elif not self._choice:
+            log.info("path %s is connected to %s", self._name, route)
         elif trial.target.is_tcp:
-            log.warning("path %s falls back to %s: UDP gets no answer", name, trial.socket.route)
-            is_flapping = now - self._returned_at < STEADY_SECONDS
-            self._udp_wait = (
-                min(2 * self._udp_wait, MAX_UDP_WAIT_SECONDS) if is_flapping else FALLBACK_SECONDS
-            )
-            self._udp.try_at = now + self._udp_wait
+            cause = self._choice.complaint or "UDP gets no answer"
+            log.warning("path %s falls back to %s: %s", self._name, route, cause)
         else:
-            log.info("path %s returns to UDP", name)
-            self._returned_at = now
+            log.info("path %s returns to UDP", self._name)
 
     def _begin_due_trials(self) -> None:
-        now = monotonic()
-        if self._current and self._current.target.is_tcp and self._udp and now >= self._udp.try_at:
-            self._begin_trial(self._udp)
-        has_waited = self._current is None or now >= self._changed_at + FALLBACK_SECONDS
-        is_new = self._current and self._current.target.is_tcp and now < self._dialled_at + REDIAL_SECONDS
-        if self._tcp and not self.up and has_waited and not is_new and now >= self._tcp.try_at:
-            self._begin_trial(self._tcp)
+        now, choice, scout = monotonic(), self._choice, self._search.scout
+        has_waited = not self.up and (self._current is None or now >= self._changed_at + FALLBACK_SECONDS)
+        is_new_stream = self._is_on_tcp and now < self._dialled_at + REDIAL_SECONDS
+        for target, is_wanted in (
+            (self._udp, self._is_on_tcp and choice and now >= choice.udp_at),
+            (self._tcp, (has_waited and not is_new_stream) or (self.up and choice and choice.complaint)),
+            (scout, has_waited and scout.planned and not self._is_on_tcp),
+        ):
+            if target and is_wanted and now >= target.try_at:
+                self._begin_trial(target)
 
     def _begin_trial(self, target: Target) -> None:
         if target in self._trials or target.planned != target.routed:
@@ -209,7 +248,7 @@ class Dialling:
         if target.planned is None:
             target.name.refresh()
         elif trial := self._open(target):
-            trial.until = monotonic() + TRIAL_SECONDS
+            trial.until = monotonic() + TRIAL_SECONDS + 2 * self._read().round_trip
             self._trials[target] = trial
             self._ask(trial)
 
@@ -220,12 +259,15 @@ class Dialling:
     def _end_trial(self, trial: Flow, cause: str) -> None:
         target = trial.target
         self._pump.remove(self._trials.pop(target).socket)
-        target.try_at = monotonic() + (FALLBACK_SECONDS if target.is_tcp else UDP_RETRY_SECONDS)
+        target.try_at = monotonic() + (UDP_RETRY_SECONDS if target is self._udp else FALLBACK_SECONDS)
         if target.is_tcp and not self.up:
             self._report(target, f"{trial.socket.route}: {cause}")
+        elif target.is_tcp and self._choice and (complaint := self._choice.complaint):
+            log.warning("path %s: %s, and %s: %s", self._name, complaint, trial.socket.route, cause)
+            self._choice.unanswered(monotonic())
         if not (self.up and self._current and self._current.target is target):
             target.name.refresh()
-            if len(target.remotes) > 1:
+            if len(target.remotes) > 1 or len(target.sources) > 1:
                 target.rotate()
                 self._replan()
 
@@ -244,11 +286,14 @@ class Dialling:
         self._retired.remove(flow)
         self._pump.remove(connection)
 
-    def _refresh_names(self) -> None:
-        for target in self.targets:
-            target.name.refresh()
+    def _prove(self) -> None:
+        if self._current:
+            self._current.target.name.prove(self._id, self._current.way.remote)
+
+    def _read(self) -> Reading:
+        return self._tunnel.reading(self._id, monotonic())
 
     def _report(self, target: Target, obstacle: str) -> None:
         if all(obstacle != each.obstacle for each in self.targets):
-            log.warning("path %s is waiting: %s", self.config.settings.name, obstacle)
+            log.warning("path %s is waiting: %s", self._name, obstacle)
         target.obstacle = obstacle

@@ -2,24 +2,38 @@
 
 import asyncio
 import contextlib
+import math
 import socket
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from functools import partial
 from ipaddress import ip_address
 from time import monotonic
+from typing import TypeVar
 
 from smated.config.model import Address
+from smated.linux.routing.host import Exit
+from smated.linux.uplinks import dns
 
 RETRY_SECONDS = 2.0  # after a failure
 RECHECK_SECONDS = 5.0  # after an answer
 
+Answer = TypeVar("Answer")
+
 
 class Name:
-    """A host's name or address. It keeps its last good answer, which beats none when DNS is down too."""
+    """A host's name or address. It keeps its last good answer, which beats none when DNS is down too.
+
+    An uplink behind a login page answers every name with that page. So no answer displaces an address at
+    which a path has found the hub, and each uplink can be asked for an answer of its own.
+    """
 
     def __init__(self, host: str, on_answer: Callable[[], None]) -> None:
         self.host = host
-        self.addresses: list[Address] = []
+        self.addresses: list[Address] = []  # as the system's resolver has it
+        self._proved: dict[int, Address] = {}  # by path, the newest last
+        self._by_path: dict[int, list[Address]] = {}  # as each one's uplink has it
+        self._ask_at: dict[int, float] = {}
         self.error: str | None = None
         self.timeouts = 0  # lookups that no server answered
         self.timed_out = False  # as the last one did
@@ -30,22 +44,47 @@ class Name:
             self.addresses = [_plain(host)]
         self.is_literal = bool(self.addresses)
 
+    def candidates(self, path_id: int) -> list[Address]:
+        """Every address that the path may try, the likeliest first."""
+        by_uplinks = [each for answer in self._by_path.values() for each in answer]
+        own = self._by_path.get(path_id, [])
+        return list(dict.fromkeys([*reversed(self._proved.values()), *own, *self.addresses, *by_uplinks]))
+
+    def misleading(self, path_id: int) -> list[Address]:
+        """What the path's own uplink answers, if since then other uplinks have led elsewhere, to the hub."""
+        own, proved = self._by_path.get(path_id, []), set(self._proved.values())
+        is_known = any(not proved.isdisjoint(answer) for answer in self._by_path.values())
+        return own if is_known and proved.isdisjoint(own) else []
+
+    def prove(self, path_id: int, address: Address) -> None:
+        """The hub has answered that path at this address."""
+        self._proved.pop(path_id, None)
+        self._proved[path_id] = address
+
+    def ask_by(self, path_id: int, exits: Sequence[Exit]) -> None:
+        """Start a lookup by that path's uplink, unless one is running or has just ended."""
+        if exits and monotonic() >= self._ask_at.get(path_id, 0.0):
+            self._ask_at[path_id] = math.inf
+            _in_thread(partial(dns.ask, self.host, exits), partial(self._hear_uplink, path_id))
+
+    def _hear_uplink(self, path_id: int, answer: list[Address]) -> None:
+        self._ask_at[path_id] = monotonic() + RECHECK_SECONDS
+        if answer and set(answer) != set(self._by_path.get(path_id, ())):
+            self._by_path[path_id] = answer
+            self._on_answer()
+
     def refresh(self) -> None:
         """Start a lookup, unless one is running or has just ended."""
         if self.is_literal or self._asking or monotonic() < self._next_lookup:
             return
         self._asking = True
-        # Not an executor's thread, which exit would wait for: getaddrinfo can hang for half a minute.
-        threading.Thread(target=self._look_up, args=(asyncio.get_running_loop(),), daemon=True).start()
+        _in_thread(self._look_up, self._finish)
 
-    def _look_up(self, loop: asyncio.AbstractEventLoop) -> None:
-        answer: list[Address] | Exception
+    def _look_up(self) -> list[Address] | Exception:
         try:
-            answer = look_up(self.host)
+            return look_up(self.host)
         except (OSError, ValueError) as error:
-            answer = error
-        with contextlib.suppress(RuntimeError):  # the loop has ended meanwhile
-            loop.call_soon_threadsafe(self._finish, answer)
+            return error
 
     def _finish(self, answer: list[Address] | Exception) -> None:
         self._asking = False
@@ -57,6 +96,18 @@ class Name:
             self.addresses, self.error = answer, None
         self._next_lookup = monotonic() + (RETRY_SECONDS if self.error else RECHECK_SECONDS)
         self._on_answer()
+
+
+def _in_thread(ask: Callable[[], Answer], hear: Callable[[Answer], None]) -> None:
+    """Not an executor's thread, which exit would wait for: getaddrinfo can hang for half a minute."""
+    loop = asyncio.get_running_loop()
+
+    def run() -> None:
+        answer = ask()
+        with contextlib.suppress(RuntimeError):  # the loop has ended meanwhile
+            loop.call_soon_threadsafe(hear, answer)
+
+    threading.Thread(target=run, daemon=True).start()
 
 
 def look_up(host: str) -> list[Address]:

@@ -66,9 +66,12 @@ class Site:
             await self._changed.wait()
 
     def tick(self) -> None:
-        """A dead path tries a fresh port, its name's next address, and TCP."""
+        """A dead path tries a fresh port, its name's other addresses, and TCP."""
+        is_lost = not any(path.up for path in self._paths.values())
         for path in self._paths.values():
             path.tick()
+            if is_lost:  # only then does DNS leave by the uplinks, and not by the tunnel
+                path.ask_own_uplink()
 
     def exits(self) -> dict[str, str]:
         """The interface that each path leaves by, if it has a way out."""
@@ -86,7 +89,12 @@ class Site:
         return next((target.obstacle for path in paths for target in path.targets if target.obstacle), None)
 
     def remotes(self) -> list[Address]:
-        return [each for target in self._targets() for each in (*target.remotes, *target.name.addresses)]
+        return [
+            each
+            for path_id, path in self._paths.items()
+            for target in path.targets
+            for each in (*target.remotes, *target.name.candidates(path_id))
+        ]
 
     def plan(self, host: Host, plan: Plan) -> None:
         for path in self._paths.values():

@@ -39,13 +39,21 @@ class Target:
         self.remotes = self.remotes[1:] + self.remotes[:1]
         self.turns += 1
         if self.turns >= len(self.remotes):  # each has been tried from this source
-            self.sources, self.turns = self.sources[1:] + self.sources[:1], 0
+            self.rotate_source()
 
-    def plan(self, host: Host, config: PathConfig, is_working: bool) -> str | None:
-        """Choose the way. Returns what prevents one, if that is known."""
-        if not is_working:  # what works keeps its address, whatever the name says now
-            known = self.name.addresses
-            self.remotes = list(dict.fromkeys([each for each in self.remotes if each in known] + known))
+    def rotate_source(self) -> None:
+        self.sources, self.turns = self.sources[1:] + self.sources[:1], 0
+
+    def settle_on(self, way: Way) -> None:
+        """Take a way that has its rules already."""
+        self.remotes = list(dict.fromkeys([way.remote, *self.remotes]))
+        self.sources = list(dict.fromkeys([way.exit.source, *self.sources]))
+        self.planned = self.routed = way
+
+    def plan(self, host: Host, config: PathConfig, candidates: list[Address]) -> str | None:
+        """Choose the way, and keep to the last if it can. Returns what prevents one, if that is known."""
+        kept = [each for each in self.remotes if each in candidates]
+        self.remotes = list(dict.fromkeys(kept + candidates))
         self.planned, obstacles = None, []
         for position, remote in enumerate(self.remotes):
             try:
