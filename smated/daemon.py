@@ -20,7 +20,6 @@ from smated.errors import UserError
 from smated.history.recorder import Recorder
 from smated.history.timelines import Timelines
 from smated.linux import systemd
-from smated.linux.packets.memory import gather_heap, keep_freed_memory
 from smated.linux.reloads import Reloads
 from smated.linux.routing.router import End, Router
 from smated.linux.speedtest import SpeedTests
@@ -90,8 +89,6 @@ class Daemon:
         tunnels.pump.turn()  # to learn of the paths, so that they are routed before anything is captured
         await router.start(end)
         gc.freeze()  # what exists by now lasts, and need never be scanned
-        gather_heap()
-        keep_freed_memory()
         jobs = [router.follow(end), _feed_watchdog(), self._reloads.serve(), recorder.run()]
         if self._site:
             jobs.append(self._site.tend())

@@ -14,8 +14,7 @@ from pathlib import Path
 from unittest import mock
 
 import pytest
-
-from smated.linux.packets.loop import Loop
+import uvloop
 
 RELEASES = FIRST_RELEASE, LAST_RELEASE = "7062c4c", "aaf3e5b"
 LOOP_PATIENCE = 120
@@ -44,7 +43,7 @@ def pytest_runtest_setup(item):
 
 def pytest_asyncio_loop_factories(config, item):
     """The loop that the daemon uses."""
-    return {"loop": Loop}
+    return {"loop": uvloop.new_event_loop}
 
 
 @pytest.fixture

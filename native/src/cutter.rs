@@ -24,7 +24,7 @@ impl Cutter {
         if size <= PIECE_BYTES {
             return Err(PyValueError::new_err("a body must have room for a piece"));
         }
-        Ok(Self { size, bodies: Packer::default() })
+        Ok(Self::of_size(size))
     }
 
     #[getter]
@@ -32,7 +32,7 @@ impl Cutter {
         self.bodies.count()
     }
 
-    fn pour(&mut self, queue: &mut FrameQueue, label: u32, most_bytes: f64, most_bodies: usize) -> Taken {
+    pub fn pour(&mut self, queue: &mut FrameQueue, label: u32, most_bytes: f64, most_bodies: usize) -> Taken {
         if self.bodies.data.is_empty() {
             let waiting: usize = queue.frames.iter().take(most_bodies).map(|(_, frame)| frame.len()).sum();
             let bodies = (waiting - queue.offset.min(waiting)) / (self.size - PIECE_BYTES) + 2;
@@ -62,7 +62,7 @@ impl Cutter {
         taken
     }
 
-    fn place(&mut self, queue: &mut FrameQueue, label: u32, most_bytes: f64) -> Taken {
+    pub fn place(&mut self, queue: &mut FrameQueue, label: u32, most_bytes: f64) -> Taken {
         let mut taken = (0, 0);
         while let Some(left) = left_of(queue).filter(|_| (taken.0 as f64) < most_bytes) {
             if left + PIECE_BYTES > self.room() {
@@ -77,13 +77,17 @@ impl Cutter {
         taken
     }
 
-    fn finish(&mut self) -> Batch {
+    pub fn finish(&mut self) -> Batch {
         self.close();
         std::mem::take(&mut self.bodies).finish()
     }
 }
 
 impl Cutter {
+    pub fn of_size(size: usize) -> Self {
+        Self { size, bodies: Packer::default() }
+    }
+
     fn room(&mut self) -> usize {
         self.size - self.bodies.current().len()
     }

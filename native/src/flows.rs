@@ -60,6 +60,11 @@ impl FlowTable {
 }
 
 impl FlowTable {
+    /// The frame's bin, if Python need not be asked.
+    pub fn known(&self, frame: &[u8]) -> Option<&Py<PyAny>> {
+        self.0.get(&key_of(frame)?)
+    }
+
     fn bin_of<'py>(&mut self, frame: &Bytes, work_out: &Bound<'py, PyAny>) -> PyResult<Bound<'py, PyAny>> {
         let (py, key) = (work_out.py(), key_of(frame));
         if let Some(bin) = key.as_ref().and_then(|key| self.0.get(key)) {
@@ -91,11 +96,15 @@ impl SourceRanges {
     }
 
     fn keep(&self, frames: Items<'_>) -> Batch {
-        Batch(frames.iter().filter(|frame| self.holds(frame) == Some(true)).cloned().collect())
+        Batch(frames.iter().filter(|frame| self.allows(frame)).cloned().collect())
     }
 }
 
 impl SourceRanges {
+    pub fn allows(&self, frame: &[u8]) -> bool {
+        self.holds(frame) == Some(true)
+    }
+
     fn holds(&self, frame: &[u8]) -> Option<bool> {
         let packet = frame.get(OFFLOAD_BYTES..)?;
         let (edges, source) = match packet.first()? >> 4 {

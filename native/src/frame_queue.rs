@@ -6,8 +6,8 @@ use bytes::Bytes;
 use pyo3::exceptions::PyIndexError;
 use pyo3::prelude::*;
 
-use crate::batch::{total, Batch, Items};
-use crate::wire::{PieceHeader, FIRST_NUMBER, LAST, OFFLOAD_BYTES, PIECE_BYTES};
+use crate::batch::{total, Items};
+use crate::wire::{FIRST_NUMBER, OFFLOAD_BYTES};
 
 const CONGESTION_EXPERIENCED: u8 = 3;
 
@@ -34,18 +34,6 @@ impl FrameQueue {
     fn add(&mut self, frames: Items<'_>, now: f64) -> usize {
         self.frames.extend(frames.iter().map(|frame| (now, frame.clone())));
         total(&frames)
-    }
-
-    fn bypass(&mut self, frames: Items<'_>, label: u32) -> Batch {
-        let wrap = |frame: &Bytes| {
-            let mut body = Vec::with_capacity(PIECE_BYTES + frame.len());
-            PieceHeader { label: label | LAST, number: self.number, offset: 0, length: frame.len() }
-                .write(&mut body);
-            body.extend_from_slice(frame);
-            self.number = self.number.wrapping_add(1);
-            body.into()
-        };
-        Batch(frames.iter().map(wrap).collect())
     }
 
     fn waited(&self, now: f64) -> f64 {

@@ -6,7 +6,7 @@ use std::ptr::null_mut;
 
 use bytes::Bytes;
 use pyo3::prelude::*;
-use pyo3::types::{PyBytes, PyDict};
+use pyo3::types::{PyBytes, PyDict, PyTuple};
 
 use crate::batch::Batch;
 use crate::wire::prefix_of;
@@ -44,11 +44,19 @@ impl Address {
 
 /// The peer's address and port, the address that it dialled, and the interface.
 #[derive(Default, PartialEq)]
-struct Origin {
+pub struct Origin {
     peer: Address,
     port: u16,
     local: Address,
     interface: i32,
+}
+
+impl Origin {
+    /// As Python has it.
+    pub fn key<'py>(&self, py: Python<'py>) -> PyResult<Bound<'py, PyTuple>> {
+        let packed = |address: &Address| PyBytes::new(py, address.packed());
+        (packed(&self.peer), self.port, packed(&self.local), self.interface).into_pyobject(py)
+    }
 }
 
 #[pyclass(module = "smated_native")]
@@ -70,20 +78,21 @@ impl Inbox {
         descriptor: RawFd,
         most: usize,
     ) -> PyResult<Bound<'py, PyDict>> {
-        let mut groups = Groups::default();
-        while self.receive_once(descriptor, &mut groups) == SLOTS && groups.count < most {}
         let batches = PyDict::new(py);
-        for (Origin { peer, port, local, interface }, datagrams) in groups.by_origin {
-            batches.set_item(
-                (PyBytes::new(py, peer.packed()), port, PyBytes::new(py, local.packed()), interface),
-                Batch(datagrams),
-            )?;
+        for (origin, datagrams) in self.gather(descriptor, most).by_origin {
+            batches.set_item(origin.key(py)?, Batch(datagrams))?;
         }
         Ok(batches)
     }
 }
 
 impl Inbox {
+    pub fn gather(&mut self, descriptor: RawFd, most: usize) -> Groups {
+        let mut groups = Groups::default();
+        while self.receive_once(descriptor, &mut groups) == SLOTS && groups.count < most {}
+        groups
+    }
+
     /// An error reads as no message: it reports an ICMP packet, which anyone could have forged.
     fn receive_once(&mut self, descriptor: RawFd, groups: &mut Groups) -> usize {
         let mut envelopes = [BLANK; SLOTS];
@@ -113,9 +122,9 @@ impl Inbox {
 
 /// Bounded by one call's `most`, so that a search is quick.
 #[derive(Default)]
-struct Groups {
-    by_origin: Vec<(Origin, Vec<Bytes>)>,
-    count: usize,
+pub struct Groups {
+    pub by_origin: Vec<(Origin, Vec<Bytes>)>,
+    pub count: usize,
 }
 
 impl Groups {

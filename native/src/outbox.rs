@@ -17,7 +17,7 @@ const MAX_SEND_BYTES: usize = 65000;
 /// In one call, by UIO_MAXIOV.
 const MAX_MESSAGES: usize = 1024;
 
-type ControlMessage = (i32, i32, PyBackedBytes);
+pub type ControlMessage = (i32, i32, PyBackedBytes);
 
 #[pyfunction]
 pub fn send_datagrams(
@@ -28,17 +28,13 @@ pub fn send_datagrams(
     segmenting: bool,
 ) -> PyResult<(usize, usize, bool)> {
     let descriptor = socket.call_method0(pyo3::intern!(socket.py(), "fileno"))?.extract()?;
-    let mut outbox = Outbox { descriptor, segmenting, ..Outbox::default() };
-    if let Some((host, port)) = peer {
-        outbox.name = socket_address(host.parse()?, port);
-    }
-    control.iter().for_each(|(level, kind, data)| add_control(&mut outbox.control, *level, *kind, data));
-    outbox.send(&datagrams, segmenting);
-    Ok((outbox.full, outbox.failed, outbox.segmenting))
+    let mut outbox = Outbox::new(descriptor, peer, control, segmenting)?;
+    let (full, failed) = outbox.send_all(&datagrams, true);
+    Ok((full, failed, outbox.segmenting))
 }
 
 #[derive(Default)]
-struct Outbox {
+pub struct Outbox {
     descriptor: RawFd,
     /// Empty for a connected socket.
     name: Vec<u8>,
@@ -49,6 +45,26 @@ struct Outbox {
 }
 
 impl Outbox {
+    pub fn new(
+        descriptor: RawFd,
+        peer: Option<(String, u16)>,
+        control: Vec<ControlMessage>,
+        segmenting: bool,
+    ) -> PyResult<Self> {
+        let mut outbox = Self { descriptor, segmenting, ..Self::default() };
+        if let Some((host, port)) = peer {
+            outbox.name = socket_address(host.parse()?, port);
+        }
+        control.iter().for_each(|(level, kind, data)| add_control(&mut outbox.control, *level, *kind, data));
+        Ok(outbox)
+    }
+
+    /// Returns how many were lost to a full socket, and how many to an error.
+    pub fn send_all(&mut self, datagrams: &[Bytes], batches: bool) -> (usize, usize) {
+        self.send(datagrams, batches && self.segmenting);
+        (std::mem::take(&mut self.full), std::mem::take(&mut self.failed))
+    }
+
     fn send(&mut self, mut datagrams: &[Bytes], segmenting: bool) {
         if datagrams.len() == 1 {
             return self.send_one(&datagrams[0]);

@@ -1,5 +1,8 @@
 //! The bodies of parity shards: made from rounds of sealed shards, and read back.
 
+use std::ops::Deref;
+
+use bytes::Bytes;
 use pyo3::exceptions::PyValueError;
 use pyo3::prelude::*;
 
@@ -16,6 +19,12 @@ pub fn build_parity(columns: Vec<Items<'_>>, rows: usize) -> PyResult<Vec<Batch>
     if rounds == 0 || columns.iter().any(|column| column.len() != rounds) {
         return Err(PyValueError::new_err("the columns of a block must be of one length"));
     }
+    Ok(parity_rows(&columns, rows))
+}
+
+/// For the rounds that run across these columns, which are of one length.
+pub fn parity_rows(columns: &[impl Deref<Target = [Bytes]>], rows: usize) -> Vec<Batch> {
+    let rounds = columns[0].len();
     let shards = |round: usize| columns.iter().map(move |column| &column[round]);
     let sizes: Vec<usize> =
         (0..rounds).map(|round| shards(round).fold(0, |most, s| s.len().max(most))).collect();
@@ -36,7 +45,7 @@ pub fn build_parity(columns: Vec<Items<'_>>, rows: usize) -> PyResult<Vec<Batch>
         }
         bodies.finish()
     };
-    Ok((0..rows).map(build).collect())
+    (0..rows).map(build).collect()
 }
 
 /// A body, read as far as its names, which is enough if its round has arrived whole.

@@ -62,23 +62,14 @@ impl Repairer {
     }
 
     fn add_data(&mut self, shards: Items<'_>, now: f64) {
-        let state = &mut self.state;
-        let names: Vec<Name> = shards.iter().map(|shard| name_of(shard)).collect();
-        for (name, shard) in names.iter().zip(shards.iter()) {
-            state.shards.insert(*name, Some(shard.clone()));
-            state.changed.extend(state.awaited.remove(name));
-        }
-        state.batches.push_back((now, names));
-        while state.shards.len() > MAX_SHARDS {
-            state.forget_batch();
-        }
+        self.keep_data(&shards, now);
     }
 
     fn add_parity(&mut self, bodies: Items<'_>) {
-        self.state.parity.extend_from_slice(&bodies);
+        self.keep_parity(&bodies);
     }
 
-    fn repair(&mut self, py: Python<'_>, now: f64) -> PyResult<Batch> {
+    pub fn repair(&mut self, py: Python<'_>, now: f64) -> PyResult<Batch> {
         self.drops.add(py, "malformed_parity", self.state.read_parity(now))?;
         let mut rebuilt = Vec::new();
         for names in take(&mut self.state.changed) {
@@ -103,6 +94,25 @@ impl Repairer {
         while let Some(names) = state.oldest_round().filter(|names| state.rounds[names].came < before) {
             state.forget_round(&names);
         }
+    }
+}
+
+impl Repairer {
+    pub fn keep_data(&mut self, shards: &[Bytes], now: f64) {
+        let state = &mut self.state;
+        let names: Vec<Name> = shards.iter().map(|shard| name_of(shard)).collect();
+        for (name, shard) in names.iter().zip(shards.iter()) {
+            state.shards.insert(*name, Some(shard.clone()));
+            state.changed.extend(state.awaited.remove(name));
+        }
+        state.batches.push_back((now, names));
+        while state.shards.len() > MAX_SHARDS {
+            state.forget_batch();
+        }
+    }
+
+    pub fn keep_parity(&mut self, bodies: &[Bytes]) {
+        self.state.parity.extend_from_slice(bodies);
     }
 }
 

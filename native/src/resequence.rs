@@ -6,10 +6,8 @@ use std::mem::take;
 use bytes::Bytes;
 use foldhash::HashMap;
 use pyo3::prelude::*;
-use pyo3::types::{PyBytes, PyDict};
 
 use crate::batch::{Batch, Items};
-use crate::cipher::Cipher;
 use crate::drops::Drops;
 use crate::wire::*;
 
@@ -125,53 +123,11 @@ impl Resequencer {
         path_id: u8,
         now: f64,
     ) -> PyResult<()> {
-        for body in bodies.iter() {
-            let mut rest = &body[..];
-            while rest.len() > PIECE_BYTES {
-                let PieceHeader { label, number, offset, length } = PieceHeader::read(rest);
-                let fits = length > 0 && offset + length <= MAX_FRAME_BYTES;
-                let Some((data, after)) = rest[PIECE_BYTES..].split_at_checked(length).filter(|_| fits)
-                else {
-                    self.common.malformed += 1;
-                    break;
-                };
-                rest = after;
-                let (tag, common) = (label & BIN_MASK, &mut self.common);
-                let bin = self.bins.entry(tag).or_insert_with(|| Bin::new(tag, common));
-                if bin.due == (number, offset) {
-                    bin.append(label, data, common);
-                    bin.release(common, now);
-                } else if bin.hold(
-                    (number, offset),
-                    Held { label, data: data.to_vec(), stamp, path_id, came: now, serial: 0 },
-                    common,
-                ) {
-                    self.deadline = self.deadline.min(now + CHECK_SECONDS);
-                }
-            }
-        }
-        self.count_drops(py)
+        self.accept_all(py, &bodies, stamp, path_id, now)
     }
 
     fn take(&mut self) -> Batch {
         Batch(take(&mut self.common.frames))
-    }
-
-    pub fn take_due(&mut self, openers: &Bound<'_, PyDict>, shard: &[u8]) -> PyResult<Batch> {
-        let (py, mut body) = (openers.py(), Vec::new());
-        if let Some(cipher) = openers.get_item(PyBytes::new(py, prefix_of(shard)))? {
-            cipher.cast_exact::<Cipher>()?.get().open_into(shard, &mut body);
-        }
-        if body.len() > PIECE_BYTES {
-            let PieceHeader { label, number, offset, length } = PieceHeader::read(&body);
-            let is_frame = label & LAST != 0 && (offset, length) == (0, body.len() - PIECE_BYTES);
-            let is_due = |bin: &&mut Bin| is_frame && bin.due == (number, 0) && bin.held.is_empty();
-            if let Some(bin) = self.bins.get_mut(&(label & BIN_MASK)).filter(is_due) {
-                bin.append(label, &body[PIECE_BYTES..], &mut self.common);
-            }
-        }
-        self.count_drops(py)?;
-        Ok(self.take())
     }
 
     fn give_up(&mut self, py: Python<'_>, horizons: Horizons, now: f64) -> PyResult<()> {
@@ -205,6 +161,55 @@ impl Resequencer {
 }
 
 impl Resequencer {
+    pub fn accept_all(
+        &mut self,
+        py: Python<'_>,
+        bodies: &[Bytes],
+        stamp: u32,
+        path_id: u8,
+        now: f64,
+    ) -> PyResult<()> {
+        for body in bodies.iter() {
+            let mut rest = &body[..];
+            while rest.len() > PIECE_BYTES {
+                let PieceHeader { label, number, offset, length } = PieceHeader::read(rest);
+                let fits = length > 0 && offset + length <= MAX_FRAME_BYTES;
+                let Some((data, after)) = rest[PIECE_BYTES..].split_at_checked(length).filter(|_| fits)
+                else {
+                    self.common.malformed += 1;
+                    break;
+                };
+                rest = after;
+                let (tag, common) = (label & BIN_MASK, &mut self.common);
+                let bin = self.bins.entry(tag).or_insert_with(|| Bin::new(tag, common));
+                if bin.due == (number, offset) {
+                    bin.append(label, data, common);
+                    bin.release(common, now);
+                } else if bin.hold(
+                    (number, offset),
+                    Held { label, data: data.to_vec(), stamp, path_id, came: now, serial: 0 },
+                    common,
+                ) {
+                    self.deadline = self.deadline.min(now + CHECK_SECONDS);
+                }
+            }
+        }
+        self.count_drops(py)
+    }
+
+    /// The frames that `take` would give.
+    pub fn whole(&mut self) -> &mut Vec<Bytes> {
+        &mut self.common.frames
+    }
+
+    /// The deadline, which is called off once every gap has closed.
+    pub fn gap_deadline(&mut self) -> f64 {
+        if self.common.gapped.is_empty() {
+            self.deadline = f64::INFINITY;
+        }
+        self.deadline
+    }
+
     fn count_drops(&mut self, py: Python<'_>) -> PyResult<()> {
         self.drops.add(py, "malformed_frame", take(&mut self.common.malformed))
     }

@@ -7,11 +7,8 @@ use std::os::fd::RawFd;
 use bytes::Bytes;
 use pyo3::exceptions::PyOSError;
 use pyo3::prelude::*;
-use pyo3::types::PyDict;
 
 use crate::batch::{Batch, Items};
-use crate::resequence::Resequencer;
-use crate::wire::MAX_DATAGRAM_BYTES;
 
 /// The offload header, and the largest IPv6 packet.
 const MAX_READ_BYTES: usize = 10 + 40 + 65535;
@@ -20,7 +17,6 @@ thread_local! {
     static BUFFER: RefCell<Vec<u8>> = const { RefCell::new(Vec::new()) };
 }
 
-#[pyfunction]
 pub fn read_frames(descriptor: RawFd, most: usize, most_bytes: usize) -> PyResult<Batch> {
     BUFFER.with_borrow_mut(|buffer| read_through(buffer, descriptor, most, most_bytes))
 }
@@ -56,21 +52,7 @@ pub fn write_frames(descriptor: RawFd, frames: Items<'_>) -> usize {
     write(descriptor, &frames)
 }
 
-#[pyfunction]
-pub fn deliver_lone(
-    socket: RawFd,
-    device: RawFd,
-    resequencer: &mut Resequencer,
-    openers: &Bound<'_, PyDict>,
-) -> PyResult<usize> {
-    let mut buffer = [0; MAX_DATAGRAM_BYTES];
-    // SAFETY: the kernel writes within the buffer.
-    let length = unsafe { libc::recv(socket, buffer.as_mut_ptr().cast(), buffer.len(), libc::MSG_PEEK) };
-    let frames = resequencer.take_due(openers, &buffer[..usize::try_from(length).unwrap_or(0)])?;
-    Ok(write(device, &frames.0))
-}
-
-fn write(descriptor: RawFd, frames: &[Bytes]) -> usize {
+pub fn write(descriptor: RawFd, frames: &[Bytes]) -> usize {
     // SAFETY: the kernel only reads the frame, which outlives the call.
     frames
         .iter()

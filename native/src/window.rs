@@ -2,6 +2,7 @@
 
 use std::collections::{BTreeSet, VecDeque};
 
+use bytes::Bytes;
 use pyo3::prelude::*;
 
 use crate::batch::{detach, Batch, Items};
@@ -16,7 +17,7 @@ type Gap = (i64, i64);
 #[pyclass(module = "smated_native")]
 pub struct Window {
     #[pyo3(get)]
-    newest: i64,
+    pub newest: i64,
     skipped: BTreeSet<i64>,
     /// When, the counter, and the slot of its class.
     rebuilt: VecDeque<(f64, u32, u32)>,
@@ -53,11 +54,7 @@ impl Window {
     }
 
     fn note_rebuilt(&mut self, shards: Items<'_>, bodies: Items<'_>, now: f64) -> u32 {
-        for (shard, body) in shards.iter().zip(bodies.iter()).filter(|(_, body)| body.len() > PIECE_BYTES) {
-            self.rebuilt.push_back((now, counter_of(shard), slot_of(PieceHeader::read(body).label)));
-        }
-        let later = |latest, stamp| if ahead(stamp, latest) > 0 { stamp } else { latest };
-        shards.iter().map(|shard| stamp_of(shard)).reduce(later).unwrap_or(0)
+        self.note_all_rebuilt(&shards, &bodies, now)
     }
 
     fn take_repaired(&mut self, before: f64) -> Vec<u32> {
@@ -77,6 +74,14 @@ impl Window {
 }
 
 impl Window {
+    pub fn note_all_rebuilt(&mut self, shards: &[Bytes], bodies: &[Bytes], now: f64) -> u32 {
+        for (shard, body) in shards.iter().zip(bodies.iter()).filter(|(_, body)| body.len() > PIECE_BYTES) {
+            self.rebuilt.push_back((now, counter_of(shard), slot_of(PieceHeader::read(body).label)));
+        }
+        let later = |latest, stamp| if ahead(stamp, latest) > 0 { stamp } else { latest };
+        shards.iter().map(|shard| stamp_of(shard)).reduce(later).unwrap_or(0)
+    }
+
     fn admit_one(&mut self, counter: u32, gaps: &mut Vec<Gap>) -> bool {
         let step = ahead(counter, self.newest as u32);
         let counter = self.newest + step;

@@ -12,6 +12,13 @@ pub const MAX_PATHS: usize = 16;
 pub const MAX_PROTECT: usize = 4;
 pub const FIRST_NUMBER: u32 = u32::MAX - 999;
 
+// The first bytes of the kinds of shard that share a path's counter.
+pub const REPORT: u8 = 0x13;
+pub const POLL: u8 = 0x14;
+pub const BARE: u8 = 0x15;
+pub const COVERED: u8 = 0x16;
+pub const PARITY: u8 = 0x17;
+
 pub const BIN_BITS: u32 = 12;
 pub const BIN_MASK: u32 = (128 << BIN_BITS) - 1;
 pub const LAST: u32 = 1 << 24;

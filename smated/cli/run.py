@@ -35,10 +35,11 @@ def run(arguments: argparse.Namespace) -> int:
     # Imported late: numpy reads its thread count as it loads, and a wrong file is reported sooner.
     import asyncio
 
-    from smated.daemon import Daemon
-    from smated.linux.packets.loop import Loop
+    import uvloop
 
-    with asyncio.Runner(loop_factory=Loop) as runner:
+    from smated.daemon import Daemon
+
+    with asyncio.Runner(loop_factory=uvloop.new_event_loop) as runner:
         runner.run(Daemon(config).run())
     return 0
 

@@ -1,6 +1,5 @@
 """What the core hands back to whoever drives it."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Literal, NamedTuple, Protocol
 
@@ -21,10 +20,6 @@ class Route(Protocol):
 
 class Singly(list[bytes]):
     """Datagrams that must each leave in a send of its own, because their path loses batches."""
-
-
-# Sends a lone packet from the middle of a call, so that it need not wait for the core's bookkeeping.
-Outlet = Callable[[Route, list[bytes]], None]
 
 
 @dataclass(frozen=True)

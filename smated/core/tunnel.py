@@ -4,13 +4,16 @@ import math
 import os
 from dataclasses import replace
 
+from smated.core import engine
 from smated.core.drops import Drop, Malformed
-from smated.core.egress.egress import Egress, Shortcut
+from smated.core.egress.egress import Egress
 from smated.core.engine import Batch, runs
+from smated.core.engine.fast_path import FastPath
 from smated.core.ingress.ingress import Ingress
+from smated.core.lending import Lending
 from smated.core.limiter import Events
 from smated.core.observe import observe_classes, observe_download, observe_path
-from smated.core.output import Outlet, Output, Reading, Route
+from smated.core.output import Output, Reading, Route
 from smated.core.paths.control.conversation import Conversation
 from smated.core.paths.control.loading import Loads
 from smated.core.paths.health.continuity import peer_went_back, we_went_back
@@ -66,11 +69,13 @@ class Tunnel:
         self._conversation = Conversation(
             self._paths, self._sender, clock, self._events, self._learn, settings.is_site
         )
-        self._ingress = Ingress(self._sender, self._drops, entropy(16), Policy())
+        self.fast_path: FastPath | None = engine.FastPath() if engine.FastPath else None
+        self._ingress = Ingress(self._sender, self._drops, entropy(16), self.fast_path)
         self._egress = Egress(self._paths.by_id, self._keyring, self._drops)
-        self.shortcut = Shortcut(self._egress.resequencer, self._keyring.data_openers)
         self._loads = Loads(self._sender)
         self._rerouting = Rerouting()
+        parts = self._paths, clock, self._sender, self._conversation, self._ingress, self._egress
+        self._lending = Lending(self.fast_path, *parts, self._rerouting)
         self._news = VerdictNews(self._events, settings.is_site)
         self._rate_news = RateNews()
         self._peer = Description()
@@ -84,6 +89,7 @@ class Tunnel:
         self.reconfigure(settings, now)
 
     def reconfigure(self, settings: Settings, now: float) -> None:
+        self._reclaim()
         self._settings = settings
         self._keying.configure(settings, now)
         if isinstance(self._paths, SitePathTable):
@@ -92,6 +98,7 @@ class Tunnel:
 
     def attach(self, path_id: int, route: Route, now: float) -> None:
         """At a site: the path has a new socket. Shards are still taken by those before."""
+        self._reclaim()
         path = self._paths.by_id[path_id]
         self._rerouting.leave(path)
         path.follow(route)
@@ -106,11 +113,13 @@ class Tunnel:
 
     def detach(self, path_id: int, now: float) -> None:
         """At a site: the path has no socket any more."""
+        self._reclaim()
         self._paths.by_id[path_id].route = None
         self._wake()
 
     def reading(self, path_id: int, now: float) -> Reading:
         """What the path has carried, by which a site's driver chooses its transport."""
+        self._reclaim()
         return self._conversation.reading(self._paths.by_id[path_id], now)
 
     def load(self, name: str, direction: Direction, now: float) -> Gauge | None:
@@ -118,21 +127,22 @@ class Tunnel:
         path = next((each for each in self._paths.listed if each.settings.name == name), None)
         if not path or (direction == "download" and not self.can_load_downloads):
             return None
+        self._reclaim()
         return self._loads.order(path, direction, now)
 
     @property
     def can_load_downloads(self) -> bool:
         return Ability.LOADS in self._peer.abilities
 
-    def send(self, frames: Batch, now: float, outlet: Outlet | None = None) -> None:
-        """With an outlet, a lone frame may leave at once: if nothing is due that could change its way."""
-        is_quiet = outlet and now < self._deadline and now < self._session_due
-        self._ingress.enqueue(frames, now, outlet if is_quiet else None)
+    def send(self, frames: Batch, now: float) -> None:
+        self._reclaim()
+        self._ingress.enqueue(frames, now)
         self._packets += len(frames)
         self._note_data(now)
 
     def receive(self, datagrams: Batch, route: Route, now: float) -> None:
         """Take datagrams that came by one route."""
+        self._reclaim()
         for prefix, run in runs(datagrams):
             if len(prefix) == PREFIX.stop and prefix[0] in TALLIED_AS:
                 self._receive_shards(prefix, run, route, now)
@@ -142,7 +152,10 @@ class Tunnel:
 
     def poll(self, now: float) -> Output:
         """Do what is due. There are no ticks: each part says when it next has work, if ever."""
+        self._reclaim()
         conversation, late = self._conversation, now - self._deadline
+        if self.fast_path and self.fast_path.rounds_due <= now:
+            self._ingress.take_open_rounds()
         if late > _PAUSE_SECONDS:
             self._resume(now)
         if self._rerouting.deadline < NEVER:
@@ -182,6 +195,7 @@ class Tunnel:
             self._tidy_timer.latest,
         )
         self._polled_at, self._deadline = now, max(deadline, now)
+        self._lending.lend(self._keyring.current, self._deadline)
         return Output(frames, self._sender.take(), self._events.take(), self._deadline)
 
     @property
@@ -198,6 +212,11 @@ class Tunnel:
         """An estimate of the bytes in its buffers and tables of bins."""
         return self._ingress.memory + self._egress.memory
 
+    @property
+    def shards_relayed(self) -> int:
+        """That the fast path has taken in, up to the last poll."""
+        return self._lending.shards
+
     def holds(self, number: int) -> bool:
         """Whether it has a session of that number, proved or not."""
         return number in self._keyring.by_number or number in self._keying.pending
@@ -206,6 +225,8 @@ class Tunnel:
         self._drops[Drop(reason)] += count
 
     def snapshot(self, now: float) -> Snapshot:
+        self._reclaim()
+        self._ingress.collect()
         classes, plan, session = self._ingress.classes, self._ingress.default.plan, self._keyring.current
         fit = [view.rate for view in plan.views.values() if view.verdict in FIT]
         tallies = self._egress.tallies()
@@ -227,6 +248,14 @@ class Tunnel:
             download=observe_download(self._peer, plan),
             peer=self._peer.inner,
         )
+
+    def _reclaim(self) -> None:
+        """Take the paths back from the fast path. Whatever reads or changes them must call this first."""
+        if carried := self._lending.reclaim(self._hear_control):
+            self._polled_at, has_data, due = carried
+            self._deadline = min(self._deadline, due)
+            if has_data:
+                self._note_data(self._polled_at)
 
     def _replan(self, has_keys: bool, now: float) -> None:
         self._ingress.review(self._paths.listed, has_keys, now)
@@ -329,13 +358,13 @@ class Tunnel:
             self._note_data(now)
             if kind != Kind.PARITY:
                 self._packets += len(shards)
-                self._keyring.data_openers[prefix] = session.openers[path_id]
         if self._is_site:  # only the hub follows the route that shards come by
             route = path.route or route
         self._receiver.count(kind, shards, stamp, path, route, now)
         self._conversation.note_arrival(path, kind, now)
         if kind <= Kind.POLL:
-            self._hear_controls(shards, bodies, session, path, now)
+            for shard, body in zip(shards, bodies, strict=True):
+                self._hear_control(body, HEADER.unpack_from(shard)[-1], session, path, now)
 
     def _promote(self, proof: Proof, path: Path, now: float) -> bool:
         self._session_due = AT_ONCE
@@ -361,27 +390,28 @@ class Tunnel:
             else:
                 self._drops[Drop.REPLAY] += 1
 
-    def _hear_controls(self, shards: Batch, bodies: Batch, session: Session, path: Path, now: float) -> None:
-        for shard, body in zip(shards, bodies, strict=True):
-            try:
-                control = Control.decode(body)
-                if control.report and we_went_back(path, control.report):
-                    self._leave_association(now)
-                    return
-                self._conversation.hear(path, control, HEADER.unpack_from(shard)[-1], now)
-            except Malformed:
-                self._drops[Drop.MALFORMED_CONTROL] += 1
-                continue
-            if not path.rate.is_calm:
-                self._ingress.note_news()
-            if control.load is not None and not self._is_site:
-                self._loads.set(path, control.load, now)
-            if control.missing:
-                self._ingress.resend(path, control.missing, now)
-                self._conversation.note_packets(0, now)
-            if control.rekey and session is self._keyring.current:
-                self._keying.renew_soon()
-                self._session_due = AT_ONCE
+    def _hear_control(self, body: bytes, stamp: int, session: Session, path: Path, now: float) -> None:
+        if session.number not in self._keyring.by_number:  # an earlier shard has ended the association
+            return
+        try:
+            control = Control.decode(body)
+            if control.report and we_went_back(path, control.report):
+                self._leave_association(now)
+                return
+            self._conversation.hear(path, control, stamp, now)
+        except Malformed:
+            self._drops[Drop.MALFORMED_CONTROL] += 1
+            return
+        if not path.rate.is_calm:
+            self._ingress.note_news()
+        if control.load is not None and not self._is_site:
+            self._loads.set(path, control.load, now)
+        if control.missing:
+            self._ingress.resend(path, control.missing, now)
+            self._conversation.note_packets(0, now)
+        if control.rekey and session is self._keyring.current:
+            self._keying.renew_soon()
+            self._session_due = AT_ONCE
 
     def _install(self, session: Session, now: float) -> None:
         self._keyring.install(session, now)

@@ -139,8 +139,7 @@ class Tunnels:
         running = self._running[config.device] = _Running(config, core, tun)
         limit_frames = partial(self._router.limit_frames, tun.index)
         hear, fail = partial(self._hear, running), partial(self._fail, running)
-        shortcut = self.lone.shortcut if self.lone else None
-        self.pump.attach(Device(core, tun, hear, limit_frames, fail, shortcut))
+        self.pump.attach(Device(core, tun, hear, limit_frames, fail))
         return None
 
     async def _set_up(self, config: Config, tun: Tun | UserError) -> Tun:
@@ -179,7 +178,7 @@ class Tunnels:
             self._on_event(event)
         self.on_news(running.config.name)
 
-    def _fail(self, running: _Running, fault: Exception) -> None:
+    def _fail(self, running: _Running, fault: BaseException) -> None:
         if not isinstance(running.core, HubSite):
             raise fault
         if isinstance(fault, UserError):

@@ -19,6 +19,7 @@ CORE_LAYERS = [
     "plan",
     "egress",
     "ingress",
+    "lending",
     "tunnel observe",
     "sites",
 ]
@@ -54,6 +55,14 @@ def test_no_part_of_the_core_imports_one_above_it():
             assert sources(f"core/{part}")
             used = {name.split(".")[2] for name in imports(f"core/{part}") if name.startswith("smated.core.")}
             assert used <= below, part
+
+
+def test_no_room_of_linux_imports_one_above_it():
+    rooms = ["packets", "routing", "uplinks"]
+    for height, room in enumerate(rooms):
+        used = {name.split(".")[2] for name in imports(f"linux/{room}") if name.startswith("smated.linux.")}
+        assert room in used and used <= set(rooms[: height + 1]), room
+    assert not any(name.startswith("smated.linux.packets") for name in imports("linux/routing"))
 
 
 def test_no_modules_of_the_core_import_each_other_in_a_circle():

@@ -107,21 +107,6 @@ def test_cutting_and_resequencing(chance):
     assert counts.agreed()[Drop.MALFORMED_FRAME]
 
 
-def test_frames_that_bypass_the_queue_are_taken_once_and_only_when_due(chance):
-    cipher, queue = engines().Cipher(chance.randbytes(32)), engines().FrameQueue()
-    resequencer, early, late = engines().Resequencer(drops()), [], []
-    openers = Twin(*({bytes([Kind.BARE, 0, 1, 0]): each} for each in cipher.objects))
-    frames = [frame(number.to_bytes(2), 1, 2) for number in range(1200)]
-    bodies = [*queue.bypass(frames, 5), *cut(chance, 100)]
-    for step, shard in enumerate(mistreat(cipher.seal(Kind.BARE, 1, 0, 0, 0, bodies), chance, 0.01)):
-        early += resequencer.take_due(openers, shard)
-        resequencer.accept(cipher.open([shard])[1], 0, 0, step)
-        resequencer.give_up(({}, None, None, step - 3), step)
-        late += resequencer.take()
-    ours = [each for each in early + late if each in frames]
-    assert len(set(ours)) == len(ours) and len(early) > len(late) > 0
-
-
 def test_gaps_are_given_up_at_the_same_bound_on_memory():
     resequencer, whole, delivered = engines().Resequencer(drops()), frame(bytes(60_000), 1, 2), 0
     for number in range(450):

@@ -33,7 +33,7 @@ from tests.core.sim import KEY, Link, Pair, Stream
 from tests.core.sim.frames import frame as make_frame
 from tests.core.sim.hub import SharedHub
 from tests.core.sim.network import Route
-from tests.engine.twins import Twin, batch, drops, engines
+from tests.engine.twins import batch, drops, engines
 from tests.fuzz.reuse import reusing
 
 RULE = TrafficClass("rule", 2, (46,), (17,), ((1, 9),), (ip_network("10.0.0.0/8"), ip_network("fd00::/8")))
@@ -146,11 +146,8 @@ def shards(data):
 def frame(data):
     """Bodies of data shards, on both engines."""
     counts = drops()
-    resequencer, cipher = engines().Resequencer(counts), engines().Cipher(KEY)
-    openers = Twin(*({bytes([Kind.BARE, 0, 0, 0]): each} for each in cipher.objects))
+    resequencer = engines().Resequencer(counts)
     for step, body in enumerate(data.split(SEPARATOR)):
-        for datagram in (body, *cipher.seal(Kind.BARE, 0, 0, step, 0, [body])):
-            assert all(map(packet.is_whole, resequencer.take_due(openers, datagram)))
         resequencer.accept([body], 0, 0, step)
         resequencer.sweep(step)
     resequencer.give_up(horizons([TunnelPath(0)], 0, 0, 1e6), 1e6)

@@ -43,7 +43,7 @@ class Reader:
 
     def resume(self, connection):
         def read():
-            self.received[connection] += connection.receive(None).get(connection, [])
+            self.received[connection] += connection.receive().get(connection, [])
 
         asyncio.get_running_loop().add_reader(connection.fileno(), read)
 
@@ -138,7 +138,7 @@ async def test_a_refusal_is_reported_and_later_sends_are_counted(hub):
     hub.listener.close()
     ended = []
     with contextlib.closing(tcp.connect(LOOPBACK, None, LOOPBACK, hub.port, ended.append)) as near:
-        await until(lambda: near.receive(None) or ended)
+        await until(lambda: near.receive() or ended)
         near.send([shard(0)], hub.count_drop)
     assert (ended, near.error, hub.drops) == ([near], "Connection refused", {"send_error": 1})
 

@@ -44,7 +44,7 @@ class Loopback:
         routes = {}
         while sum(map(len, routes.values())) < count:
             assert select.select([receiver], [], [], 30)[0]
-            for route, datagrams in receiver.receive(self.inbox).items():
+            for route, datagrams in receiver.by_route(self.inbox.receive(receiver.fileno(), 256)).items():
                 routes.setdefault(route, []).extend(datagrams)
         return routes
 

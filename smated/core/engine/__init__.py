@@ -6,7 +6,7 @@ twin, `smated_native`. One is chosen when this module loads.
 """
 
 import os
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from smated.core.engine.choice import choose
 
@@ -27,16 +27,23 @@ if TYPE_CHECKING or CHOICE.name == "python":
         runs,
         size_of,
     )
+
+    Cover: Any = None
+    FastPath: Any = None  # this engine declines every order
+    Way: Any = None
 else:
     from smated_native import (
         Batch,
         Cipher,
+        Cover,
         Cutter,
+        FastPath,
         FlowTable,
         FrameQueue,
         Repairer,
         Resequencer,
         SourceRanges,
+        Way,
         Window,
         build_parity,
         runs,
@@ -47,12 +54,15 @@ __all__ = [
     "CHOICE",
     "Batch",
     "Cipher",
+    "Cover",
     "Cutter",
+    "FastPath",
     "FlowTable",
     "FrameQueue",
     "Repairer",
     "Resequencer",
     "SourceRanges",
+    "Way",
     "Window",
     "build_parity",
     "runs",

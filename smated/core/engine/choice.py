@@ -5,7 +5,7 @@ from typing import Literal, NamedTuple
 
 from smated.errors import UserError
 
-INTERFACE = 2  # raised, here and in native/src/lib.rs, whenever a name or its meaning changes
+INTERFACE = 3  # raised, here and in native/src/lib.rs, whenever a name or its meaning changes
 _REMEDY = "Build it with `pip install ./native` in this version's source"
 
 

@@ -4,13 +4,14 @@ import math
 from collections.abc import Sequence
 
 from smated.core.drops import Drops
-from smated.core.engine import Batch
+from smated.core.engine import Batch, FlowTable
+from smated.core.engine.fast_path import FastPath
+from smated.core.ingress.orders import Orders
 from smated.core.ingress.queue.classes import ClassQueue, Queue
 from smated.core.ingress.queue.classify import Classifier
 from smated.core.ingress.queue.handover import Handover
-from smated.core.ingress.rounds import TIMER_SLACK_SECONDS
+from smated.core.ingress.rounds import TIMER_SLACK_SECONDS, Turns
 from smated.core.ingress.scheduler import Scheduler
-from smated.core.output import Outlet
 from smated.core.paths.control.padding import PaddingTests
 from smated.core.paths.path import Path
 from smated.core.paths.rate.signals import SHARD_BYTES
@@ -35,20 +36,27 @@ _FRAME_LIMITS = (4096, 8192, 16384, 32768, MAX_FRAME_BYTES - OFFLOAD_BYTES + 1)
 
 
 class Ingress:
-    def __init__(self, sender: Sender, drops: Drops, secret: bytes, policy: Policy) -> None:
+    def __init__(self, sender: Sender, drops: Drops, secret: bytes, fast_path: FastPath | None) -> None:
         self._sender, self._drops, self._secret = sender, drops, secret
         self._queue = Queue(drops)
+        self._orders = Orders(fast_path) if fast_path else None
+        self.turns = Turns()
         self._padding = PaddingTests(sender)
         self._schedulers: list[Scheduler] = []  # by priority, after those of removed classes that still drain
         self._views: list[PathView] = []
         self._in_use: list[Path] = []
         self._handover: Handover | None = None
         self._reviewed_at = -math.inf
-        self._was_drained = False  # the last `transmit` left nothing to do
-        self.is_idle = False  # and there has been nothing for it since
+        self._is_drained = False  # the last `transmit` left no frame waiting
+        self.is_idle = False  # nor anything else to do, and there has been nothing for it since
         self.review_timer = Timer()
         self.frame_limit = _FRAME_LIMITS[0]
-        self._adopt(policy)
+        self._adopt(Policy())
+
+    @property
+    def flows(self) -> FlowTable | None:
+        """For the fast path, which may not send while anything waits here."""
+        return self._classifier.flows if self._is_drained and not self._handover else None
 
     @property
     def memory(self) -> int:
@@ -79,29 +87,43 @@ class Ingress:
         known: dict[ClassQueue, Scheduler] = {each.queue: each for each in self._schedulers}
         self._schedulers = [each for each in self._schedulers if each.queue not in self._queue.classes]
         for queue in self._queue.classes:
-            self._schedulers.append(known.get(queue) or Scheduler(queue, self._sender, self._drops))
+            self._schedulers.append(
+                known.get(queue) or Scheduler(queue, self._sender, self.turns, self._drops)
+            )
         self.review_timer.at(AT_ONCE)
 
     def restart(self) -> None:
         """The peer has lost its state, so what is in flight is void."""
+        if self._orders:
+            self._orders.revoke()
         self._queue.restart()
         for each in self._schedulers:
             each.forget()
 
-    def enqueue(self, frames: Batch, now: float, outlet: Outlet | None = None) -> None:
+    def enqueue(self, frames: Batch, now: float) -> None:
         if self._handover:
             frames = self._handover.sift(frames, self._classifier, now)
         groups = self._classifier.group(frames)
-        if outlet and self.is_idle and len(groups) == 1:
-            (bin,) = groups
-            for each in self._schedulers:
-                if bin and bin.queue is each.queue and each.send_lone(bin, frames, outlet, now):
-                    self.is_idle, groups = each.rounds.deadline == NEVER, {}
-        if groups:
-            self.is_idle = False
-            self._queue.add(groups, now)
-        soonest = _CALM_REVIEW_SECONDS if self._was_drained else _REVIEW_SECONDS[0]
+        if self._orders:
+            self._orders.want(groups)
+        self.is_idle = False
+        self._queue.add(groups, now)
+        self.note_traffic(now)
+
+    def note_traffic(self, now: float) -> None:
+        soonest = _CALM_REVIEW_SECONDS if self._is_drained else _REVIEW_SECONDS[0]
         self.review_timer.between(self._reviewed_at + soonest, now + _REVIEW_SECONDS[1])
+
+    def collect(self) -> None:
+        """Bring the classes' counts up to date with the fast path's."""
+        if self._orders:
+            self._orders.collect()
+
+    def take_open_rounds(self) -> None:
+        """From the fast path, whose parity must not wait for the core to finish its turn."""
+        if self._orders:
+            self._orders.take_open_rounds()
+            self.is_idle = False
 
     def note_news(self) -> None:
         """A path's measurements have changed. Without traffic, that is not worth waking for."""
@@ -116,6 +138,8 @@ class Ingress:
     def review(self, paths: Sequence[Path], has_keys: bool, now: float) -> None:
         """Judge the paths, and plan each class. Call when `review_timer` is due, or liveness changes."""
         elapsed, self._reviewed_at, self.is_idle = now - self._reviewed_at, now, False
+        if self._orders:
+            self._orders.revoke()
         self._queue.tidy(now)
         self._schedulers = [
             each for each in self._schedulers if each.queue in self._queue.classes or each.is_busy
@@ -167,11 +191,14 @@ class Ingress:
             deadline = self._serve(waiting, now)
         if self._padding.running:
             deadline = min(deadline, self._padding.serve(late, now))
+        self._is_drained = deadline == NEVER
+        if self._orders and self._is_drained:
+            self._orders.give(self._schedulers, now)
         for each in self._schedulers:
             if each.rounds.deadline <= now:
                 each.close_rounds(now)
             deadline = min(deadline, each.rounds.deadline)
-        self.is_idle = self._was_drained = deadline == NEVER
+        self.is_idle = deadline == NEVER
         return deadline
 
     def _serve(self, waiting: list[Scheduler], now: float) -> float:

@@ -42,8 +42,11 @@ class LightService:
         if small:  # these may run into debt, so that no other light bin can take their room
             budgets[0] = self._pin(bins[:small], lane, CROWDED_SECONDS, budgets[0], may_stray, now)
         if large := bins[small:]:
-            may_code = may_stray and lane.parity > 0 and lane.width > 1 and budgets[1] > 0
-            coded = deque([bin for bin in large if self._is_video(bin, now)] if may_code else ())
+            may_code = may_stray and budgets[1] > 0
+            for bin in large:
+                if bin.size >= SMALL_BYTES * len(bin.frames):
+                    note_large(bin, bin.size, now, now)
+            coded = deque([bin for bin in large if may_code and self._is_coded(bin, lane, now)])
             budgets[1] -= sum([bin.size for bin in coded]) * (1 + lane.parity / lane.width)
             if pinned := [bin for bin in large if bin not in coded]:
                 budgets[1] = self._pin(pinned, lane, 0.0, budgets[1], may_stray, now)
@@ -68,8 +71,13 @@ class LightService:
             self._pinned.send(lane, now)
         return budget
 
-    def _is_video(self, bin: Bin, now: float) -> bool:
-        return _is_steady_and_large(bin, now) and (self.codes_tcp or not bin.is_tcp)
+    def _is_coded(self, bin: Bin, lane: Lane, now: float) -> bool:
+        return bin.size >= SMALL_BYTES * len(bin.frames) and self.is_video(bin, lane, now)
+
+    def is_video(self, bin: Bin, lane: Lane, now: float) -> bool:
+        """Whether its large frames are to be striped."""
+        is_steady = now - bin.steady_since > _CODED_AFTER_SECONDS and bin.steady_until > now
+        return is_steady and lane.parity > 0 and lane.width > 1 and (self.codes_tcp or not bin.is_tcp)
 
     def _refill(self, total_rate: float, now: float) -> list[float]:
         queue, elapsed, self._served_at = self._queue, now - self._served_at, now
@@ -80,10 +88,8 @@ class LightService:
         return self._budgets
 
 
-def _is_steady_and_large(bin: Bin, now: float) -> bool:
-    if bin.size < SMALL_BYTES * len(bin.frames):
-        return False
-    if now > bin.steady_until + _CODED_AFTER_SECONDS / 2:
-        bin.steady_since = bin.steady_until = now
-    bin.steady_until = min(bin.steady_until + bin.size / _CODED_RATE, now + _CODED_AFTER_SECONDS)
-    return now - bin.steady_since > _CODED_AFTER_SECONDS and bin.steady_until > now
+def note_large(bin: Bin, size: int, first_at: float, last_at: float) -> None:
+    """It has had `size` bytes of large frames between those times."""
+    if first_at > bin.steady_until + _CODED_AFTER_SECONDS / 2:
+        bin.steady_since = bin.steady_until = first_at
+    bin.steady_until = min(bin.steady_until + size / _CODED_RATE, last_at + _CODED_AFTER_SECONDS)

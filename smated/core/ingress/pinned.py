@@ -6,7 +6,6 @@ from smated.core.ingress.queue.classes import QUANTUM_SECONDS, ClassQueue
 from smated.core.ingress.queue.codel import Codel
 from smated.core.ingress.resend import Resender
 from smated.core.ingress.rounds import Rounds
-from smated.core.output import Outlet
 from smated.core.paths.path import Path
 from smated.core.paths.rate.signals import SHARD_BYTES
 from smated.core.paths.traffic.sender import Sender
@@ -61,29 +60,18 @@ class PinnedService:
         """Send what has been cut."""
         for (path, resendable), cutter in self._cutters.items():
             if bodies := cutter.finish():
-                self.send_bodies(bodies, path, lane, resendable, now)
+                self._send_bodies(bodies, path, lane, resendable, now)
         self._cutters.clear()
 
-    def send_bodies(
-        self,
-        bodies: Batch,
-        path: Path,
-        lane: Lane,
-        resendable: bool,
-        now: float,
-        outlet: Outlet | None = None,
-    ) -> int:
-        """Returns the bytes on the wire."""
+    def _send_bodies(self, bodies: Batch, path: Path, lane: Lane, resendable: bool, now: float) -> None:
         before = path.tally.bytes_sent
         if lane.parity:
-            shards = self._sender.send(path, Kind.COVERED, bodies, now, outlet)
-            self._rounds.add(lane, path, shards, now, is_lone=outlet is not None)
+            self._rounds.add(lane, path, self._sender.send(path, Kind.COVERED, bodies, now), now)
         elif resendable:
-            self._resender.send(path, bodies, now, outlet)
+            self._resender.send(path, bodies, now)
         else:
-            self._sender.send(path, Kind.BARE, bodies, now, outlet)
-        path.pinned_bytes += (size := path.tally.bytes_sent - before)
-        return size
+            self._sender.send(path, Kind.BARE, bodies, now)
+        path.pinned_bytes += path.tally.bytes_sent - before
 
     def _take(
         self,

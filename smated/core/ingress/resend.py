@@ -11,7 +11,6 @@ from typing import NamedTuple
 from smated.core.drops import Drop, Drops
 from smated.core.engine import Batch
 from smated.core.ingress.queue.codel import STALE_SECONDS
-from smated.core.output import Outlet
 from smated.core.paths.path import Path
 from smated.core.paths.traffic.sender import Sender
 from smated.core.paths.verdict import FIT
@@ -41,9 +40,12 @@ class Resender:
     def is_busy(self) -> bool:
         return bool(self._kept or self.waiting)
 
-    def send(self, path: Path, bodies: Batch, now: float, outlet: Outlet | None = None) -> None:
-        self._kept.setdefault(path, []).append(_Train(path.ledger.counter, now, bodies))
-        self._sender.send(path, Kind.BARE, bodies, now, outlet)
+    def send(self, path: Path, bodies: Batch, now: float) -> None:
+        self.keep(path, path.ledger.counter, bodies, now)
+        self._sender.send(path, Kind.BARE, bodies, now)
+
+    def keep(self, path: Path, first: int, bodies: Batch, sent_at: float) -> None:
+        self._kept.setdefault(path, []).append(_Train(first, sent_at, bodies))
 
     def lost(self, path: Path, ranges: list[tuple[int, int]], now: float) -> None:
         for first, count in ranges:

@@ -15,10 +15,26 @@ _LONE_SECONDS = 2 * OPEN_SECONDS  # shards that come this seldom, as a call's, w
 _TURN_MEMORY = 64  # shards; a path that has been away does not get all the parity on its return
 
 
-def parity_rank(path: Path) -> tuple[bool, bool, bool, float]:
+def standing(path: Path) -> tuple[bool, bool, bool]:
     """Protection paths are there for parity, and a metered one must not take data in its place."""
     settings = path.settings
-    return settings.role != "protection", not settings.metered, settings.parity_share == 0, path.parity_turn
+    return settings.role != "protection", not settings.metered, settings.parity_share == 0
+
+
+def parity_rank(path: Path) -> tuple[tuple[bool, ...], float]:
+    return standing(path), path.parity_turn
+
+
+class Turns:
+    """Shares parity among the paths, as their `parity_share` says."""
+
+    def __init__(self) -> None:
+        self._latest = 0.0
+
+    def take(self, guard: Path, shards: int) -> None:
+        if share := guard.settings.parity_share:
+            self._latest = max(self._latest, guard.parity_turn)
+            guard.parity_turn = max(guard.parity_turn, self._latest - _TURN_MEMORY / share) + shards / share
 
 
 class _OpenRounds:
@@ -30,10 +46,9 @@ class _OpenRounds:
 
 
 class Rounds:
-    def __init__(self, sender: Sender) -> None:
-        self._sender = sender
+    def __init__(self, sender: Sender, turns: Turns) -> None:
+        self._sender, self._turns = sender, turns
         self._open: dict[tuple[object, ...], _OpenRounds] = {}
-        self._turn = 0.0
         self._added_at, self._interval = -math.inf, 2 * _LONE_SECONDS  # the usual time between shards
         self.views: Mapping[Path, PathView] = {}  # of the current plan
         self.deadline = math.inf
@@ -42,32 +57,30 @@ class Rounds:
         """Send the parity of the rounds that run across these columns, a row on each guard."""
         for guard, bodies in zip(guards, build_parity(columns, len(guards)), strict=True):
             self._sender.send(guard, Kind.PARITY, bodies, now)
-            if share := guard.settings.parity_share:
-                self._turn = max(self._turn, guard.parity_turn)
-                guard.parity_turn = (
-                    max(guard.parity_turn, self._turn - _TURN_MEMORY / share) + len(bodies) / share
-                )
+            self._turns.take(guard, len(bodies))
 
-    def add(self, lane: Lane, path: Path, shards: Batch, now: float, is_lone: bool = False) -> None:
-        """These join whichever other paths' shards leave in the next few milliseconds.
-
-        `is_lone` says that nothing else leaves in this turn.
-        """
+    def add(self, lane: Lane, path: Path, shards: Batch, now: float) -> None:
+        """These join whichever other paths' shards leave in the next few milliseconds."""
         self._interval += (min(now - self._added_at, 2 * _LONE_SECONDS) - self._interval) / 8
         self._added_at = now
-        if is_lone and self._interval >= _LONE_SECONDS:
-            self._protect([path], [shards], lane, self.views, now)
-            return
-        key, deadline = _layout(lane), now + (OPEN_SECONDS if self._interval < _LONE_SECONDS else 0.0)
+        self.adopt(lane, path, shards, now + (OPEN_SECONDS if self._interval < _LONE_SECONDS else 0.0))
+        if len(self.waiting(lane)) >= lane.width:
+            self.deadline = now
+
+    def adopt(self, lane: Lane, path: Path, shards: Batch, deadline: float) -> None:
+        """Their parity must leave by `deadline`."""
+        key = layout_of(lane)
         rounds = self._open.get(key) or self._open.setdefault(key, _OpenRounds(lane, self.views))
         waiting, deadlines = rounds.columns.get(path) or rounds.columns.setdefault(path, (Batch(), []))
+        if deadlines and deadlines[-1] > deadline:  # the first of a column is the first due
+            deadlines[:] = [min(each, deadline) for each in deadlines]
         waiting += shards
         deadlines += [deadline] * len(shards)
-        self.deadline = now if len(rounds.columns) >= lane.width else min(deadline, self.deadline)
+        self.deadline = min(deadline, self.deadline)
 
     def waiting(self, lane: Lane) -> Mapping[Path, object]:
         """The paths that have a shard in an open round."""
-        rounds = self._open.get(_layout(lane)) if self._open else None
+        rounds = self._open.get(layout_of(lane)) if self._open else None
         return rounds.columns if rounds else {}
 
     def close(self, now: float) -> None:
@@ -112,25 +125,32 @@ class Rounds:
         self.deadline = math.inf
 
 
-def _layout(lane: Lane) -> tuple[object, ...]:
+def layout_of(lane: Lane) -> tuple[object, ...]:
     return lane.parity, lane.width, lane.body, lane.guards, lane.spares
 
 
-def _guards(members: Sequence[Path], lane: Lane, views: Mapping[Path, PathView]) -> list[Path]:
-    """The quickest guards with room outside the round; equals take turns.
+def guard_choices(
+    members: Sequence[Path], lane: Lane, views: Mapping[Path, PathView]
+) -> tuple[dict[Path, tuple[float, ...]], list[Path]]:
+    """The guards outside a round, each with its rank, of which the lowest is best; and the spares.
 
-    The data has left already, so unlike in `parity_rank` a metered path is the last choice.
+    The quickest are preferred. The data has left already, so unlike in `standing` a metered path comes last.
     """
     free = [path for path in lane.guards if path not in members and path.route]
-    if len(free) <= lane.parity:
-        spares = [path for path in lane.spares if path.route and not (path.is_answering and path.is_crowded)]
-        return (free + spares)[: lane.parity]
     delays = sorted([views[path].delay for path in free if not path.settings.metered])
     near = (delays[: lane.parity] or [math.inf])[-1] + EQUAL_DELAY_SECONDS
 
-    def rank(path: Path) -> tuple[object, ...]:
+    def rank(path: Path) -> tuple[float, ...]:
         settings, distance = path.settings, max(views[path].delay - near, 0.0)
-        unfit = (path.is_crowded, settings.role != "protection", settings.metered)
-        return *unfit, settings.parity_share == 0, distance, path.parity_turn
+        return settings.role != "protection", settings.metered, settings.parity_share == 0, distance
 
-    return sorted(free, key=rank)[: lane.parity]
+    return {path: rank(path) for path in free}, [
+        each for each in lane.spares if each not in members and each.route
+    ]
+
+
+def _guards(members: Sequence[Path], lane: Lane, views: Mapping[Path, PathView]) -> list[Path]:
+    """The best guards that have room; equals take turns."""
+    ranks, spares = guard_choices(members, lane, views)
+    guards = sorted(ranks, key=lambda path: (path.is_crowded, ranks[path], path.parity_turn))
+    return (guards + [path for path in spares if not (path.is_answering and path.is_crowded)])[: lane.parity]

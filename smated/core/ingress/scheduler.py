@@ -2,34 +2,44 @@
 
 import math
 from collections.abc import Sequence
+from typing import NamedTuple
 
 from smated.core.drops import Drops
-from smated.core.engine import Batch, size_of
-from smated.core.ingress.light import LightService
+from smated.core.engine.fast_path import BinTally, Urgency
+from smated.core.ingress.light import LightService, note_large
 from smated.core.ingress.load import LoadMeter
 from smated.core.ingress.pinned import PinnedService
-from smated.core.ingress.queue.bins import SMALL_BYTES, Bin
+from smated.core.ingress.queue.bins import Bin
 from smated.core.ingress.queue.classes import ClassQueue
 from smated.core.ingress.queue.codel import Codel
 from smated.core.ingress.resend import Resender
-from smated.core.ingress.rounds import OPEN_SECONDS, Rounds
+from smated.core.ingress.rounds import OPEN_SECONDS, Rounds, Turns
 from smated.core.ingress.striped import StripedService
-from smated.core.output import Outlet
 from smated.core.paths.path import Path
 from smated.core.paths.traffic.sender import Sender
-from smated.core.plan.model import ClassPlan, Demand, PathView
+from smated.core.plan.model import ClassPlan, Demand, Lane, PathView
 from smated.core.plan.protection import plan_class
-from smated.core.wire.header import PIECE_BYTES
+from smated.core.wire.header import SEAL_BYTES
 
+_HEADER_BYTES = SEAL_BYTES + 28  # of a shard, with UDP and IPv4
 _WINDOW_SECONDS = 2.0
 _DOUBT_SECONDS = 1.5  # a loss trial is over by then, and a pace has doubled
 
 
+class Course(NamedTuple):
+    """How frames leave when nothing waits before them."""
+
+    lane: Lane
+    home: Path | None  # None if they are striped
+    urgency: int
+    is_kept: bool  # for resending
+
+
 class Scheduler:
-    def __init__(self, queue: ClassQueue, sender: Sender, drops: Drops) -> None:
+    def __init__(self, queue: ClassQueue, sender: Sender, turns: Turns, drops: Drops) -> None:
         self.queue, self._sender = queue, sender
         self.plan, self.demand = ClassPlan(), Demand()
-        self.meter, self.rounds, self.resender = LoadMeter(), Rounds(sender), Resender(sender, drops)
+        self.meter, self.rounds, self.resender = LoadMeter(), Rounds(sender, turns), Resender(sender, drops)
         self.wants_plan = False  # at once, because the load has outgrown this one
         self.served_at, self.backlogged_since = -math.inf, math.inf
         self._codel = Codel(drops)
@@ -44,6 +54,10 @@ class Scheduler:
         """Whether it holds anything, or its plan will change with time alone."""
         holds = self.queue.size or self.resender.is_busy or self.rounds.deadline < math.inf
         return bool(holds or self.plan.shedding or self.demand.overflowing)
+
+    @property
+    def is_sparse(self) -> bool:
+        return self._striped.sparse
 
     @property
     def unproven(self) -> Sequence[Path]:
@@ -96,29 +110,38 @@ class Scheduler:
         self._note_backlog(now)
         return sent
 
-    def send_lone(self, bin: Bin, frames: Batch, outlet: Outlet, now: float) -> bool:
-        """While nothing waits, send a small frame by the home that it has, if every path has room."""
-        lane, path, size = self.plan.light, bin.home, size_of(frames)
-        is_light = size < SMALL_BYTES and bin.busy_until < now and not bin.listed and lane is self.plan.call
-        fits = size + PIECE_BYTES <= lane.body
-        if not (is_light and fits and path and path.route and path in lane.carriers):
-            return False
-        for guard in lane.guards:
-            if guard.credit < 0 or guard.ledger.in_flight > guard.window:
-                return False
-        resendable, spent = bin.is_tcp and not lane.parity, self._sender.traffic_bytes
-        bodies = bin.frames.bypass(frames, bin.label(None if lane.parity else path, resendable, now))
-        bin.load += self._pinned.send_bodies(bodies, path, lane, resendable, now, outlet)
-        for guard in lane.guards:
-            guard.refill(0.0, now)
-        bin.busy_until = now + size * self.queue.seconds_per_byte
-        self.queue.queued += len(frames)
-        self.meter.light_bytes += size
-        self.meter.wire_bytes += self._sender.traffic_bytes - spent
-        self.served_at = now
+    def courses(self, bin: Bin, now: float) -> tuple[Course, Course] | None:
+        """What `serve` would do with the bin's next small frames, and with large ones, if there is room."""
+        plan = self.plan
+        if not plan.views:
+            return None
+        if self.queue.is_heavy(bin, now):
+            heavy = Course(plan.heavy, None, Urgency.HEAVY, not plan.heavy.parity)
+            return None if self._pins_all else (heavy, heavy)
         self._balance(now)
-        self._pinned.balancer.path_of(bin, lane.parity)  # a move applies to its next packet
-        return True
+        lane = plan.call if bin.is_call else plan.light
+        home = self._pinned.balancer.path_of(bin, lane.parity)
+        small = Course(lane, home, Urgency.SMALL, bin.is_tcp and not lane.parity)
+        is_striped = not self._pins_all and self._light.is_video(bin, lane, now)
+        return small, small._replace(home=None if is_striped else home, urgency=Urgency.LIGHT)
+
+    def count_carried(self, bin: Bin, tally: BinTally) -> None:
+        """The fast path has sent these by the bin's courses."""
+        frames, size, large_bytes, wire_bytes, first_at, last_at = tally
+        meter = self.meter
+        meter.wire_bytes += wire_bytes
+        if not frames:
+            return
+        if self.queue.is_heavy(bin, first_at):
+            meter.heavy_bytes += size
+        else:
+            meter.light_bytes += size
+            bin.load += size + frames * _HEADER_BYTES
+            if large_bytes:
+                note_large(bin, large_bytes, first_at, last_at)
+        meter.has_tcp |= bin.is_tcp
+        bin.note_frames(frames, size, first_at, last_at)
+        self.served_at = last_at
 
     def close_rounds(self, now: float) -> None:
         spent = self._sender.traffic_bytes

@@ -133,5 +133,9 @@ def _ready(slots: dict[Path, int], protect: int) -> list[Path]:
     flowing = [path for path in slots if slots[path] > 0 or path.ledger.in_flight < path.window]
     if len(flowing) <= min(protect, len(slots) - 1):
         return []
-    clock = sorted(flowing, key=lambda path: path.pace, reverse=True)[: protect + 1]
-    return [path for path in flowing if slots[path] > 0] if all(slots[path] > 0 for path in clock) else []
+    is_time = all(slots[path] > 0 for path in clock_of(flowing, protect))
+    return [path for path in flowing if slots[path] > 0] if is_time else []
+
+
+def clock_of(paths: Sequence[Path], protect: int) -> list[Path]:
+    return sorted(paths, key=lambda path: path.pace, reverse=True)[: protect + 1]

@@ -63,7 +63,6 @@ class Keyring:
         self.numbers = numbers or Numbers()
         self.current: Session | None = None
         self.by_number: dict[int, Session] = {}
-        self.data_openers: dict[bytes, Cipher] = {}  # by the prefixes of data that those have lately brought
 
     def install(self, session: Session, now: float) -> None:
         for old in self.by_number.values():
@@ -71,11 +70,9 @@ class Keyring:
         kept = [old for old in self.by_number.values() if old.association == session.association]
         self.by_number = {each.number: each for each in [*kept[-_MAX_SESSIONS:], session]}
         self.current = session
-        self.data_openers.clear()
 
     def clear(self) -> None:
         self.current, self.by_number = None, {}
-        self.data_openers.clear()
 
     def revoke_all_but(self, shared_keys: tuple[bytes, ...], now: float) -> None:
         for session in self.by_number.values():
@@ -104,7 +101,6 @@ class Keyring:
                 due = min(due, session.ends if session.ends < math.inf else stale_at)
                 continue
             del self.by_number[session.number]
-            self.data_openers.clear()
             if session is self.current:
                 self.current = None
         return due

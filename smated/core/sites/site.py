@@ -7,8 +7,9 @@ from functools import lru_cache
 
 from smated.core.drops import Drop
 from smated.core.engine import Batch
+from smated.core.engine.fast_path import FastPath
 from smated.core.limiter import Events
-from smated.core.output import Outlet, Output, Route
+from smated.core.output import Output, Route
 from smated.core.session.handshake import Entropy
 from smated.core.session.keyring import Numbers
 from smated.core.settings import KEY_BYTES, MAX_PATHS, Network, Policy, Settings
@@ -33,12 +34,14 @@ class HubSite(Numbers):
         self._events = Events()
         self._drops: Counter[str] = Counter()
         self._heard_at = -math.inf
-        self._unweighed = 0
+        self._unweighed = self._relayed = 0
+        self.fast_path: FastPath | None = None  # its core's, while the site is present
         self._answers_paid_until = -math.inf
         self.answers = 0  # to initiations
 
     def reconfigure(self, settings: Settings, sources: tuple[Network, ...], now: float) -> None:
         self._filter = source_filter(sources)
+        self._guard_fast_path()
         if self._core and not settings.keys:
             self.stop()
             self._events.notice("no key", "warning", "ended its session, since it has no key any more", now)
@@ -47,16 +50,18 @@ class HubSite(Numbers):
             self._heard_at = now  # so that a revoked session ends on time
         self.settings = settings
 
-    def send(self, frames: Batch, now: float, outlet: Outlet | None = None) -> None:
+    def send(self, frames: Batch, now: float) -> None:
         if self._core and not self._is_absent(now):
             self._unweighed += len(frames)
-            self._core.send(frames, now, outlet)
+            self._core.send(frames, now)
         else:
             self.count_drop(Drop.SITE_ABSENT, len(frames))
 
     def receive(self, datagrams: Batch, route: Route, now: float) -> None:
         if not self._core:
             self._core = Tunnel(self.settings, now, self._entropy, numbers=self)
+            self._relayed = 0
+            self._guard_fast_path()
             self._shared.join(self)
         self._heard_at = now
         self._unweighed += len(datagrams)
@@ -67,11 +72,16 @@ class HubSite(Numbers):
             self._unweighed = 0
             self._shared.weigh(self, now)
         output = self._core.poll(now) if self._core else Output(deadline=math.inf)
+        if self._core and (relayed := self._core.shards_relayed - self._relayed):
+            self._heard_at, self._relayed = now, self._relayed + relayed
+            self._unweighed += relayed
         if arrived := len(output.frames):
             output.frames = self._filter.keep(output.frames)
             if refused := arrived - len(output.frames):
                 self._note_refused(refused, now)
+        self.fast_path = self._core.fast_path if self._core else None
         if self._is_absent(now):
+            self.fast_path = None
             output.deadline = max(output.deadline, now + _ABSENT_POLL_SECONDS)
         output.events += self._events.take()
         return output
@@ -82,7 +92,9 @@ class HubSite(Numbers):
         self._events.notice("restart", "warning", f"starting afresh, because {cause}", now)
 
     def stop(self) -> None:
-        self._core = None
+        if self._core and self._core.fast_path:
+            self._core.fast_path.reclaim()  # the driver may hold it until the next poll
+        self._core = self.fast_path = None
         self._shared.leave(self)
 
     def count_drop(self, reason: str, count: int = 1) -> None:
@@ -123,6 +135,10 @@ class HubSite(Numbers):
     @property
     def max_pending(self) -> int:
         return self._shared.pending_share
+
+    def _guard_fast_path(self) -> None:
+        if self._core and self._core.fast_path:
+            self._core.fast_path.sources = self._filter
 
     def _is_absent(self, now: float) -> bool:
         return now - self._heard_at > _ABSENT_SECONDS and not self.is_up

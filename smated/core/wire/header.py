@@ -99,7 +99,7 @@ class StampClock:
     """Turns `now` into the stamps on the wire. The random origin hides the host's uptime."""
 
     def __init__(self, origin: int) -> None:
-        self._origin = origin
+        self.origin = origin
 
     def stamp(self, now: float) -> int:
-        return (int(now * STAMPS_PER_SECOND) + self._origin) & MASK
+        return (int(now * STAMPS_PER_SECOND) + self.origin) & MASK

@@ -1,65 +1,74 @@
-"""The per-packet loop: read what is waiting, poll each core concerned, and write what it gives back."""
+"""A packet's way between the kernel and its tunnel. The functions follow in this order:
 
+    a descriptor is ready ─> the fast path carries what it can ─> the core gets the rest
+    the alarm rings, or a core was given something ─> a turn: poll the cores, and write what they give back
+
+uvloop calls each of them, and none sleeps. Batches form by themselves when a turn takes long.
+"""
+
+import asyncio
+import heapq
+import itertools
 import logging
 import math
-import select
 from collections.abc import Callable, Iterable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from time import monotonic
 from typing import Any, Protocol
 
 from smated.core import output
-from smated.core.egress.egress import Shortcut
-from smated.core.engine import Batch, size_of
+from smated.core.engine import Batch
+from smated.core.engine.fast_path import FastPath
 from smated.core.limiter import Limiter
-from smated.core.wire.header import MAX_DATAGRAM_BYTES
-from smated.linux.packets.engine import Inbox, deliver_lone
-from smated.linux.packets.loop import running_loop
-from smated.linux.packets.moderation import Moderator
-from smated.linux.packets.tun import Tun
-from smated.linux.packets.udp import CountDrop
+from smated.linux.packets.alarm import Alarm
+from smated.linux.packets.engine import Inbox, Relay, relay_datagrams
+from smated.linux.packets.tun import BATCH_BYTES, Tun
+from smated.linux.packets.udp import CountDrop, UdpSocket
 
 log = logging.getLogger(__name__)
 
-PAUSE_SECONDS = 0.05  # no bout of reading takes this long unless the process was held up
+PAUSE_SECONDS = 0.05  # no turn is this late unless the process was held up
 FAULT_LOG_SECONDS = 60.0
+BATCH_DATAGRAMS = 256  # reading stops here, a millisecond or two of work, to give other descriptors a turn
 BATCH_FRAMES = 256  # of all devices together, so that many cannot crowd out the socket that they share
-LEAST_FRAMES = 16  # of each
+LEAST_FRAMES = 32  # of each
 CROWD_DATAGRAMS = 64  # fewer in one read show that the socket is not about to overflow
-BATCH_DESCRIPTORS = 40  # the kernel takes the others first next time
-IDLE_SECONDS = 0.004  # after this long without a frame or a rest, the next is probably alone
+POLLS_BETWEEN_READS = 32  # of cores, in a long turn
 
 
 class Route(output.Route, Protocol):
+    relay: Relay | None  # of the tunnel that it last brought datagrams for
+
     def send(self, datagrams: Batch, count_drop: CountDrop) -> None: ...
 
 
-class Source(Protocol):
-    """A UDP socket or a TCP connection."""
-
-    is_stream: bool
+class Stream(Protocol):
+    """A TCP connection."""
 
     def fileno(self) -> int: ...
 
     def close(self) -> None: ...
 
-    def receive(self, inbox: Inbox, /) -> Mapping[Any, Batch]:
+    def receive(self) -> Mapping[Any, Batch]:
         """What is waiting, by its `Route`."""
 
-    @property
-    def is_crowded(self) -> bool: ...
+
+Source = UdpSocket | Stream
 
 
 class Core(Protocol):
     """A `Tunnel`, or one site of a hub."""
 
-    def send(self, frames: Batch, now: float, outlet: output.Outlet | None) -> None: ...
+    def send(self, frames: Batch, now: float) -> None: ...
 
     def receive(self, datagrams: Batch, route: output.Route, now: float) -> None: ...
 
     def poll(self, now: float) -> output.Output: ...
 
     def count_drop(self, reason: str, count: int = 1) -> None: ...
+
+    @property
+    def fast_path(self) -> FastPath | None: ...
 
     @property
     def frame_limit(self) -> int: ...
@@ -77,170 +86,226 @@ class Device:
     tun: Tun
     on_event: Callable[[output.Event], None]
     on_frame_limit: Callable[[int], None]
-    on_fault: Callable[[Exception], None]
-    shortcut: Shortcut | None = None  # of a core that gets every datagram
+    on_fault: Callable[[BaseException], None]
     frame_limit: int = 0
-    frames_at: float = -math.inf
+    fast_path: FastPath | None = None
+    relay: Relay = field(init=False)
 
-    def transmit(self, route: output.Route, datagrams: Batch) -> None:
-        route.send(datagrams, self.core.count_drop)  # type: ignore[attr-defined]  # it is one of ours
-
-    def deliver(self, frames: Batch) -> None:
-        if refused := self.tun.write(frames):
-            self.core.count_drop("tun_write", refused)
+    def __post_init__(self) -> None:
+        self.relay = Relay(self.tun.fileno(), self.core.count_drop)
 
 
 class Pump:
-    """Runs whenever the event loop would sleep, on an epoll of its own that also watches the loop's."""
+    """It catches BaseException, because a panic of the compiled engine is one."""
 
     def __init__(self, sort: Sort) -> None:
         self._sort = sort
-        self._loop = running_loop()
+        self._loop = asyncio.get_running_loop()
         self._inbox = Inbox()
-        self._moderator = Moderator()
-        self._sockets: dict[int, Source] = {}
-        self._devices: dict[int, Device] = {}
-        self._by_core: dict[Core, Device] = {}
-        self._deadlines: dict[Device, float] = {}  # of those that have one
+        self._alarm = Alarm(self._ring)
+        self._sockets: set[UdpSocket] = set()
+        self._streams: set[Stream] = set()
+        self._devices: dict[Core, Device] = {}
+        self._by_relay: dict[Relay, Device] = {}
+        self._wakes: list[tuple[float, int, Device]] = []  # a heap; only a relay's own `wake_at` counts
+        self._serials = itertools.count()
         self._due: dict[Device, None] = {}  # to be polled in the next turn
-        self._deadline = math.inf
-        self._lone_core: Core | None = None
-        self._shortcut: tuple[Any, ...] = ()  # that core's, after its device's descriptor
-        self._received_at = -math.inf
+        self._next_turn: asyncio.Handle | None = None
+        self._most_frames, self._crowd = BATCH_FRAMES, CROWD_DATAGRAMS
         self._fault_log = Limiter(FAULT_LOG_SECONDS, burst=1)
-        self._epoll = select.epoll()
-        self._epoll.register(self._loop, select.EPOLLIN)
-        self._loop.wait_with(self._run)
 
     def close(self) -> None:
-        self._loop.wait_with(None)
-        self._epoll.close()
-        for source in self._sockets.values():
-            source.close()
+        for core in list(self._devices):
+            self.detach(core)
+        sources: list[Source] = [*self._sockets, *self._streams]
+        for source in sources:
+            self.remove(source)
+        if self._next_turn:
+            self._next_turn.cancel()
+        self._alarm.close()
 
     def add(self, source: Source) -> None:
         """Read from this socket, and close it in the end."""
-        self._sockets[source.fileno()] = source
-        self._epoll.register(source, select.EPOLLIN)
+        if isinstance(source, UdpSocket):
+            self._sockets.add(source)
+            self._loop.add_reader(source.fileno(), self._read_socket, source, source.fileno())
+        else:
+            self._streams.add(source)
+            self._loop.add_reader(source.fileno(), self._read_stream, source)
 
     def remove(self, source: Source) -> None:
-        del self._sockets[source.fileno()]
-        self._epoll.unregister(source)
+        self._loop.remove_reader(source.fileno())
         source.close()
+        if isinstance(source, UdpSocket):
+            self._sockets.remove(source)
+            for relay in self._by_relay:
+                relay.forget_routes()
+        else:
+            self._streams.remove(source)
 
     def attach(self, device: Device) -> None:
-        self._devices[device.tun.fileno()] = self._by_core[device.core] = device
-        if device.shortcut:
-            self._lone_core, self._shortcut = device.core, (device.tun.fileno(), *device.shortcut)
-        self._epoll.register(device.tun, select.EPOLLIN)
+        self._devices[device.core] = self._by_relay[device.relay] = device
+        self._loop.add_reader(device.tun.fileno(), self._read_device, device)
+        self._share_batches()
 
     def detach(self, core: Core) -> None:
-        device = self._by_core.pop(core)
-        del self._devices[device.tun.fileno()]
-        self._epoll.unregister(device.tun)
-        self._deadlines.pop(device, None)
+        device = self._devices.pop(core)
+        relay = device.relay
+        self._loop.remove_reader(device.tun.fileno())
         self._due.pop(device, None)
+        del self._by_relay[relay]
+        relay.fast_path, relay.wake_at = None, math.inf
+        relay.forget_routes()
+        self._share_batches()
+
+    def _share_batches(self) -> None:
+        """Among several tunnels, a crowd of datagrams goes to the cores, so that each gets its share."""
+        self._most_frames = max(BATCH_FRAMES // max(len(self._devices), 1), LEAST_FRAMES)
+        self._crowd = CROWD_DATAGRAMS if len(self._devices) > 1 else 1 << 30
 
     def wake(self) -> None:
         """Poll every core soon, because one was told something."""
-        self._due = dict.fromkeys(self._devices.values())
-        self._deadline = monotonic()
+        for device in self._devices.values():
+            self._poll_soon(device)
 
     def turn(self) -> None:
         """Poll every core now."""
-        self.wake()
-        self._turn(0.0)
+        self._due = dict.fromkeys(self._devices.values())
+        self._poll_due()
 
-    def _run(self, until: float) -> None:
-        loop, now = self._loop, monotonic()
-        while True:
-            soonest = until if until < self._deadline else self._deadline
-            self._turn(-1 if soonest == math.inf else max(soonest - now, 0.0))
-            if loop.has_work or (now := monotonic()) >= until:
-                return
+    def _read_device(self, device: Device) -> None:
+        try:
+            try:
+                frames = device.relay.read(self._most_frames, BATCH_BYTES)
+            except OSError as error:
+                return device.tun.explain(error)
+            if frames:
+                device.core.send(frames, monotonic())
+                self._poll_soon(device)
+            elif frames is not None:
+                self._hasten(device)
+        except BaseException as fault:
+            self._fail(device, fault)
 
-    def _turn(self, timeout: float) -> None:
-        ready = self._epoll.poll(timeout, BATCH_DESCRIPTORS)
-        started = monotonic()
-        count = self._read(ready, started)
+    def _read_socket(self, source: UdpSocket, descriptor: int) -> None:
+        try:
+            if relayed := relay_datagrams(
+                self._inbox, descriptor, source.routes, BATCH_DATAGRAMS, self._crowd
+            ):
+                left, relays = relayed
+                if left:
+                    crowded = sum(map(len, left.values())) >= self._crowd and source.is_crowded
+                    self._receive(source.by_route(left), crowded)
+                for relay in relays:
+                    self._hasten(self._by_relay[relay])
+        except BaseException:
+            self._log_fault("dropped datagrams")
+            self.wake()  # since a fast path may have been about to call its core
+
+    def _read_stream(self, stream: Stream) -> None:
+        try:
+            self._receive(stream.receive(), False)  # TCP holds the sender back, so nothing overflows
+        except BaseException:
+            self._log_fault("dropped datagrams")
+
+    def _receive(self, arrivals: Mapping[Any, Batch], crowded: bool) -> None:
         now = monotonic()
-        # or the core would take our pause for the paths' silence
-        if now - started > PAUSE_SECONDS or now - self._deadline > PAUSE_SECONDS:
-            self._read(self._epoll.poll(0, BATCH_DESCRIPTORS), now)
-            now = monotonic()
-        if self._deadline <= now:
-            self._due |= {device: None for device, deadline in self._deadlines.items() if deadline <= now}
+        for core, datagrams, route in self._sort(arrivals, crowded, now):
+            device = self._devices[core]
+            route.relay = device.relay
+            self._poll_soon(device)
+            try:
+                core.receive(datagrams, route, now)
+            except BaseException:
+                self._log_fault(f"dropped datagrams from {route}")
+
+    def _hasten(self, device: Device) -> None:
+        """Its fast path has to be woken sooner than was set."""
+        assert device.fast_path
+        if device.fast_path.core_due <= monotonic():
+            self._poll_soon(device)
+        else:
+            self._wake_at(device, device.fast_path.due)
+            self._set_alarm()
+
+    def _ring(self) -> None:
+        now, wakes = monotonic(), self._wakes
+        while wakes and wakes[0][0] <= now:
+            when, _, device = heapq.heappop(wakes)
+            if when == device.relay.wake_at:
+                self._tick(device, now)
+        if not self._next_turn:
+            self._set_alarm()
+
+    def _tick(self, device: Device, now: float) -> None:
+        device.relay.wake_at = math.inf
+        if not device.fast_path or device.fast_path.core_due <= now:
+            self._poll_soon(device)
+            return
+        try:
+            device.relay.tick()
+            self._wake_at(device, device.fast_path.due)
+        except BaseException as fault:
+            self._fail(device, fault)
+
+    def _poll_soon(self, device: Device) -> None:
+        """Once the loop has read every descriptor that is ready."""
+        self._due[device] = None
+        if not self._next_turn:
+            self._next_turn = self._loop.call_soon(self._turn)
+
+    def _turn(self) -> None:
+        if monotonic() - self._alarm.when > PAUSE_SECONDS:
+            self._read_sockets()  # or the cores would take our pause for the paths' silence
+        self._next_turn = None
+        self._poll_due()
+
+    def _read_sockets(self) -> None:
+        for source in list(self._sockets):
+            self._read_socket(source, source.fileno())
+
+    def _poll_due(self) -> None:
         due, self._due = self._due, {}
-        for device in due:
+        for count, device in enumerate(due, 1):
+            if count % POLLS_BETWEEN_READS == 0:
+                self._read_sockets()
             try:
                 self._poll(device)
-            except Exception as fault:
-                device.on_fault(fault)
-        self._deadline = now if self._due else min(self._deadlines.values(), default=math.inf)
-        if due:
-            self._moderator.rest(started, count, self._deadline)
+            except BaseException as fault:
+                self._fail(device, fault)
+        self._set_alarm()
 
     def _poll(self, device: Device) -> None:
-        core = device.core
+        core, relay = device.core, device.relay
         result = core.poll(monotonic())
         for route, datagrams in result.datagrams:
-            device.transmit(route, datagrams)
-        if result.frames:
-            device.deliver(result.frames)
-        if result.deadline < math.inf:
-            self._deadlines[device] = result.deadline
-        else:
-            self._deadlines.pop(device, None)
+            route.send(datagrams, core.count_drop)  # type: ignore[attr-defined]  # it is one of ours
+        if result.frames and (refused := device.tun.write(result.frames)):
+            core.count_drop("tun_write", refused)
+        fast_path = device.fast_path = relay.fast_path = core.fast_path
+        self._wake_at(device, fast_path.due if fast_path else result.deadline)
         for event in result.events:
             device.on_event(event)
         if core.frame_limit not in (device.frame_limit, 0):
             device.frame_limit = core.frame_limit
             device.on_frame_limit(device.frame_limit)
 
-    def _read(self, ready: list[tuple[int, int]], now: float) -> int:
-        """One bounded batch from each descriptor, so that none can starve the others or the loop."""
-        count, quiet_since = 0, now - IDLE_SECONDS
-        is_calm = len(ready) == 1 and self._moderator.rested_at < quiet_since
-        for descriptor, _ in ready:
-            if descriptor in self._devices:
-                device = self._devices[descriptor]
-                try:
-                    if is_calm and device.frames_at < quiet_since and not self._due:
-                        frames = device.tun.read(1)  # it should not wait while we find out that it is alone
-                        device.core.send(frames, now, device.transmit)
-                    else:
-                        rivals = min(len(ready), len(self._devices))
-                        frames = device.tun.read(max(BATCH_FRAMES // rivals, LEAST_FRAMES))
-                        device.core.send(frames, monotonic(), None)
-                    device.frames_at, self._due[device] = now, None
-                    count += max(len(frames), size_of(frames) // MAX_DATAGRAM_BYTES)  # a super-packet is many
-                except Exception as fault:
-                    device.on_fault(fault)
-            elif descriptor in self._sockets:
-                count += self._receive(descriptor, is_calm and self._received_at < quiet_since)
-            else:
-                self._loop.has_work = True
-        return count
+    def _wake_at(self, device: Device, when: float) -> None:
+        if when != device.relay.wake_at:
+            device.relay.wake_at = when
+            if when < math.inf:
+                heapq.heappush(self._wakes, (when, next(self._serials), device))
 
-    def _receive(self, descriptor: int, is_lone: bool) -> int:
-        source = self._sockets[descriptor]
-        if is_lone and self._lone_core and not source.is_stream:
-            try:
-                if deliver_lone(descriptor, *self._shortcut):
-                    self._lone_core.count_drop("tun_write")
-            except Exception:
-                self._log_fault("could not deliver a lone datagram")
-        arrivals = source.receive(self._inbox)
-        count, now = sum(map(len, arrivals.values())), monotonic()
-        self._received_at = now
-        crowded = count >= CROWD_DATAGRAMS and len(self._devices) > 1 and source.is_crowded
-        for core, datagrams, route in self._sort(arrivals, crowded, now):
-            self._due[self._by_core[core]] = None
-            try:
-                core.receive(datagrams, route, now)
-            except Exception:
-                self._log_fault(f"dropped datagrams from {route}")
-        return count
+    def _set_alarm(self) -> None:
+        wakes = self._wakes
+        while wakes and wakes[0][0] != wakes[0][2].relay.wake_at:
+            heapq.heappop(wakes)
+        if (when := wakes[0][0] if wakes else math.inf) != self._alarm.when:
+            self._alarm.set(when)
+
+    def _fail(self, device: Device, fault: BaseException) -> None:
+        device.fast_path = device.relay.fast_path = None
+        device.on_fault(fault)
 
     def _log_fault(self, what: str) -> None:
         """A fault of ours must not let a datagram end the tunnel."""

@@ -16,6 +16,7 @@ from smated.core.drops import Malformed
 from smated.core.engine import Batch
 from smated.core.wire import framing
 from smated.core.wire.header import TALLIED_AS
+from smated.linux.packets.engine import Relay
 from smated.linux.packets.udp import CountDrop
 
 UNSENT_BYTES = 16 << 10  # in the kernel: enough to keep sending until the loop's next turn
@@ -36,7 +37,7 @@ class Connection:
     """The core paces what it sends, so the backlog here is only what a stall has held up."""
 
     is_stream = True
-    is_crowded = False  # TCP holds the sender back, so nothing overflows
+    relay: Relay | None = None
 
     def __init__(self, stream: socket.socket, peer: Endpoint, on_end: Callable[["Connection"], None]) -> None:
         """`on_end` is called from the loop once the connection has failed, and should close it."""
@@ -72,7 +73,7 @@ class Connection:
             self._ending.cancel()
         self._socket.close()
 
-    def receive(self, _: object) -> dict["Connection", Batch]:
+    def receive(self) -> dict["Connection", Batch]:
         try:
             data = self._socket.recv(int(min(READ_BYTES, self._allowance + 1)))
             self._allowance -= len(data)

@@ -11,7 +11,7 @@ import struct
 
 from smated.core.engine import Batch
 from smated.errors import UserError
-from smated.linux.packets.engine import read_frames, write_frames
+from smated.linux.packets.engine import write_frames
 
 log = logging.getLogger(__name__)
 
@@ -49,17 +49,10 @@ class Tun:
     def close(self) -> None:
         os.close(self._descriptor)
 
-    def read(self, most: int) -> Batch:
-        """A batch of the frames that are waiting."""
-        try:
-            return read_frames(self._descriptor, most, BATCH_BYTES)
-        except OSError as error:
-            # Any other error is about one packet that the kernel could not describe, and has dropped.
-            if error.errno in (errno.EBADFD, errno.EFAULT):
-                raise UserError(
-                    f"device {self.name} was deleted. Start smated again to restore it."
-                ) from None
-        return Batch()
+    def explain(self, error: OSError) -> None:
+        """Of a read. Most errors are about one packet that the kernel could not describe, and has dropped."""
+        if error.errno in (errno.EBADFD, errno.EFAULT):
+            raise UserError(f"device {self.name} was deleted. Start smated again to restore it.") from None
 
     def write(self, frames: Batch) -> int:
         """Returns how many frames the kernel refused."""

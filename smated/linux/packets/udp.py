@@ -12,7 +12,7 @@ from smated.config.model import Endpoint
 from smated.core.engine import Batch
 from smated.core.output import Singly
 from smated.linux.packets.crowding import Crowding
-from smated.linux.packets.engine import ControlMessage, Inbox, Origin, send_datagrams
+from smated.linux.packets.engine import ControlMessage, Origin, Relay, send_datagrams
 
 # From <linux/udp.h>, <linux/in.h>, <linux/in6.h> and <asm/socket.h>.
 UDP_SEGMENT, UDP_GRO = 103, 104
@@ -20,7 +20,6 @@ IP_MTU_DISCOVER, IPV6_MTU_DISCOVER, PMTUDISC_PROBE = 10, 23, 3
 SO_SNDBUFFORCE, SO_RCVBUFFORCE, SO_MEMINFO = 32, 33, 55
 
 BUFFER_BYTES = 4 << 20  # the kernel doubles it: some 30 ms of datagrams at a gigabit
-BATCH_DATAGRAMS = 256  # reading stops here, a millisecond or two of work, to give other descriptors a turn
 MAX_ROUTES = 8192  # remembered for each socket; strangers can make any number
 
 CountDrop = Callable[[str, int], None]
@@ -36,6 +35,7 @@ class Route:
     interface: int = 0
     segmenting: bool = field(default=True, compare=False)  # until the way out refuses UDP_SEGMENT
     is_stream: bool = field(default=False, init=False, compare=False)
+    relay: Relay | None = field(default=None, init=False, compare=False)
 
     @property
     def overhead(self) -> int:
@@ -43,6 +43,10 @@ class Route:
 
     def __str__(self) -> str:
         return str(Endpoint(*self.peer))
+
+    def address(self) -> tuple[int, tuple[str, int] | None, Sequence[ControlMessage], bool]:
+        """For a relay: the descriptor, what sendmsg(2) needs to be told, and whether it may batch."""
+        return self.via.fileno(), *self.via.address_of(self), self.segmenting and self.via.can_segment
 
     def send(self, datagrams: Batch, count_drop: CountDrop) -> None:
         """Never blocks or raises: what the kernel will not take now is lost, as on any link."""
@@ -61,12 +65,10 @@ class Route:
 class UdpSocket(ABC):
     """What a site's path and a hub's listener have in common."""
 
-    is_stream = False
-
     def __init__(self, version: int) -> None:
         self.family = socket.AF_INET if version == 4 else socket.AF_INET6
         self.socket = socket.socket(self.family, socket.SOCK_DGRAM | socket.SOCK_NONBLOCK)
-        self._routes: dict[Origin, Route] = {}
+        self.routes: dict[Origin, Route] = {}
         self._crowding = Crowding()
         self._forbid_fragments()
         self._enlarge_buffers()
@@ -84,12 +86,8 @@ class UdpSocket(ABC):
     def close(self) -> None:
         self.socket.close()
 
-    def receive(self, inbox: Inbox) -> dict[Route, Batch]:
-        """A batch of the datagrams that are waiting, in order within each route."""
-        batches: dict[Route, Batch] = {}
-        for origin, datagrams in inbox.receive(self.socket.fileno(), BATCH_DATAGRAMS).items():
-            batches[self._routes.get(origin) or self._learn(origin)] = datagrams
-        return batches
+    def by_route(self, batches: dict[Origin, Batch]) -> dict[Route, Batch]:
+        return {self.routes.get(origin) or self._learn(origin): each for origin, each in batches.items()}
 
     @abstractmethod
     def address_of(self, route: Route) -> tuple[tuple[str, int] | None, Sequence[ControlMessage]]:
@@ -99,9 +97,9 @@ class UdpSocket(ABC):
     def _route_of(self, origin: Origin) -> Route: ...
 
     def _learn(self, origin: Origin) -> Route:
-        if len(self._routes) >= MAX_ROUTES:
-            self._routes.clear()
-        self._routes[origin] = route = self._route_of(origin)
+        if len(self.routes) >= MAX_ROUTES:
+            self.routes.clear()
+        self.routes[origin] = route = self._route_of(origin)
         return route
 
     def _forbid_fragments(self) -> None:

@@ -48,6 +48,10 @@ class _HubEnd:
         self.send, self.snapshot = site.send, site.snapshot
         self.polls = 0
 
+    @property
+    def fast_path(self):
+        return self.site.fast_path
+
     def reconfigure(self, settings, now):
         self._hub.sorter.reconfigure(self.site, settings, self._sources, now)
 

@@ -1,6 +1,7 @@
 """Drives two cores as the daemon would."""
 
 import dataclasses
+import functools
 import heapq
 import itertools
 import math
@@ -22,6 +23,12 @@ class Route(NamedTuple):
     mapping: int = 0
     overhead: int = 28
     is_stream: bool = False
+
+
+@functools.cache
+def _the(route):
+    """One object for equal routes: the fast path knows a route by its identity."""
+    return route
 
 
 class Clock:
@@ -50,6 +57,7 @@ class End:
         self.notices = []
         self.events = deque(maxlen=1000)
         self.frozen_until = 0.0
+        self.frames_relayed = self.datagrams_relayed = 0  # by the fast path
         self._wake_at = math.inf
         self.restart()
 
@@ -73,21 +81,42 @@ class End:
     def send(self, frame):
         if self.pair.clock.now < self.frozen_until:
             return self.pair.clock.at(self.frozen_until, self.send, frame)
+        if (fast := self.fast_path) and not fast.send([frame], self.now):
+            self.frames_relayed += 1
+            return self._relay(fast)
         self.core.send([frame], self.now)
         return self.wake()
 
     def receive(self, datagram, route):
         if self.pair.clock.now < self.frozen_until:
             return self.pair.clock.at(self.frozen_until, self.receive, datagram, route)
+        if (fast := self.fast_path) and not route.is_stream and not fast.receive([datagram], route, self.now):
+            self.datagrams_relayed += 1
+            return self._relay(fast)
         self.core.receive([datagram], route, self.now)
         return self.wake()
 
+    @property
+    def fast_path(self):
+        return getattr(self.core, "fast_path", None) if self.pair.orders else None
+
+    def _relay(self, fast):
+        frames, datagrams = fast.take()
+        self._wake_for(fast.due)
+        self._pass_on(datagrams, (), frames)
+
     def inject(self, kind, bodies, number=0):
         """Send any bodies at all under valid keys, as a peer with a fault would."""
+        self.core.send([], self.now)  # which takes the counters back from the fast path
         self.core._sender.send(self.core._paths.listed[number], kind, bodies, self.now)
         self.wake()
 
     def wake(self, after=_WAKE_SECONDS):
+        """The core has been told something, so poll it."""
+        self._is_told = True
+        self._wake_in(after)
+
+    def _wake_in(self, after):
         when = max(self.pair.clock.now, self.frozen_until) + after
         if when < self._wake_at:
             self._wake_at = when
@@ -98,16 +127,29 @@ class End:
             return
         self._wake_at = math.inf
         if self.pair.clock.now < self.frozen_until:
-            self.wake()
+            self._wake_in(_WAKE_SECONDS)
             return
+        if (fast := self.fast_path) and fast.due <= self.now < fast.core_due:
+            fast.tick(self.now)
+            self._relay(fast)
+        if fast and self.now < fast.core_due and not self._is_told:
+            self._wake_for(fast.due)
+            return
+        self._is_told = False
         output = self.core.poll(self.now)
-        wait = output.deadline - self.now
-        self.wake(max(wait, _TIMER_SECONDS) + 1e-7 if wait > 0 else _WAKE_SECONDS)
-        for route, datagrams in output.datagrams:
-            self.pair.transmit(self, route, datagrams)
-        for event in output.events:
+        self._wake_for(self.fast_path.due if self.fast_path else output.deadline)
+        self._pass_on(output.datagrams, output.events, output.frames)
+
+    def _wake_for(self, deadline):
+        wait = deadline - self.now
+        self._wake_in(max(wait, _TIMER_SECONDS) + 1e-7 if wait > 0 else _WAKE_SECONDS)
+
+    def _pass_on(self, datagrams, events, frames):
+        for route, batch in datagrams:
+            self.pair.transmit(self, route, batch)
+        for event in events:
             self._handle(event)
-        for frame in output.frames:
+        for frame in frames:
             self.listeners.get(port_of(frame), self.strays.append)(frame)
 
     def _handle(self, event):
@@ -116,7 +158,9 @@ class End:
             case "Notice":
                 self.notices.append(event.text)
             case "PathAdded":
-                self.core.attach(event.path_id, Route(event.settings.ends or event.settings.name), self.now)
+                self.core.attach(
+                    event.path_id, _the(Route(event.settings.ends or event.settings.name)), self.now
+                )
                 self.wake()
             case "PathRemoved":
                 self.core.detach(event.path_id, self.now)
@@ -136,9 +180,23 @@ class Pair:
     """A site and a hub. Path `wanN` runs over link N, from 0, unless its `ends` names another."""
 
     def __init__(
-        self, links, *, seed=1, paths=None, clock=None, rekey_after=120.0, settle=1.5, cores=None, **policy
+        self,
+        links,
+        *,
+        seed=1,
+        paths=None,
+        clock=None,
+        rekey_after=120.0,
+        settle=1.5,
+        cores=None,
+        orders=True,
+        **policy,
     ):
-        """`cores` gives "site" or "hub" another class than the current `Tunnel`."""
+        """`cores` gives "site" or "hub" another class than the current `Tunnel`.
+
+        Without `orders`, the fast path is offered nothing.
+        """
+        self.orders = orders
         cores = {"site": Tunnel, "hub": Tunnel} | (cores or {})
         self.links = links
         self.random = random.Random(seed)
@@ -175,7 +233,7 @@ class Pair:
         )
         for datagram in datagrams:
             for when, arrived in lane.carry(datagram, route.overhead, self.clock.now, self.random):
-                self.clock.at(when, self._arrive, lane, self.other(sender), arrived, seen_as)
+                self.clock.at(when, self._arrive, lane, self.other(sender), arrived, _the(seen_as))
 
     @staticmethod
     def _arrive(lane, end, datagram, route):

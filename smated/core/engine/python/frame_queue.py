@@ -3,7 +3,7 @@
 from collections import deque
 
 from smated.core.engine.python.batch import Batch
-from smated.core.wire.header import FIRST_NUMBER, LAST, MASK, PIECE
+from smated.core.wire.header import FIRST_NUMBER, MASK
 from smated.core.wire.packet import mark_congestion
 
 
@@ -27,14 +27,6 @@ class FrameQueue:
             self.frames.append((now, frame))
             size += len(frame)
         return size
-
-    def bypass(self, frames: Batch, label: int) -> Batch:
-        """Number these, which must fit a body each, and return their bodies. No frame may be waiting."""
-        bodies = []
-        for frame in frames:
-            bodies.append(PIECE.pack(label | LAST, self.number, 0, len(frame)) + frame)
-            self.number = (self.number + 1) & MASK
-        return bodies
 
     def waited(self, now: float) -> float:
         """How long the first frame has; 0 if there is none."""

@@ -7,7 +7,6 @@ from dataclasses import astuple, dataclass, field
 
 from smated.core.drops import Drop, Drops
 from smated.core.engine.python.batch import Batch, size_of
-from smated.core.engine.python.cipher import Cipher
 from smated.core.snapshot import RESEQUENCING_BUCKETS
 from smated.core.wire.header import (
     BIN_BITS,
@@ -20,7 +19,6 @@ from smated.core.wire.header import (
     ONE_PATH,
     PIECE,
     PIECE_BYTES,
-    PREFIX,
     RESENDABLE,
     ahead,
 )
@@ -112,20 +110,6 @@ class Resequencer:
     def take(self) -> Batch:
         frames, self._frames = self._frames, []
         return frames
-
-    def take_due(self, openers: dict[bytes, Cipher], shard: bytes) -> Batch:
-        """As `take`, after accepting the shard if its prefix's cipher finds just a frame that is due."""
-        cipher = openers.get(shard[PREFIX])
-        for body in cipher.open([shard])[1] if cipher else ():
-            if (size := len(body) - PIECE_BYTES) > 0:
-                label, number, offset, length = PIECE.unpack_from(body)
-                bin, is_frame = (
-                    self._bins.get(label & BIN_MASK),
-                    label & LAST and (offset, length) == (0, size),
-                )
-                if is_frame and bin and (bin.number, bin.offset) == (number, 0) and not bin.held:
-                    self._complete(bin, body[PIECE_BYTES:])
-        return self.take()
 
     def _complete(self, bin: _Bin, piece: bytes) -> None:
         if bin.offset:

@@ -11,6 +11,7 @@ from smated.core.settings import TrafficClass
 from smated.core.wire.header import MAX_HOLD_SECONDS, ONE_PATH, RESENDABLE
 
 SMALL_BYTES = 600  # a call's packets are smaller, and a video's larger
+_HEAVY_MEMORY_SECONDS = 1.0
 _CALL_BURST_SECONDS = 0.25  # how far a call may run ahead of its rate
 
 
@@ -62,13 +63,16 @@ class Bin:
         self.drop_count = self.first_count = 0
         self.dropping = False
 
-    def note_frames(self, count: int, size: int, now: float) -> None:
-        """That many have arrived, of `size` bytes in all."""
+    def note_frames(self, count: int, size: int, first_at: float, last_at: float) -> None:
+        """That many have arrived between those times, of `size` bytes in all."""
         self.arrived += count
+        self.queue.queued += count
+        busy_until = max(self.busy_until, first_at) + size * self.queue.seconds_per_byte
+        self.busy_until = min(busy_until, last_at + _HEAVY_MEMORY_SECONDS)
         if not self.is_tcp:
-            ahead = min(max(self.call_until - now, 0.0) + size / CALL_RATE, 2 * _CALL_BURST_SECONDS)
-            self.call_until = now + ahead
-            self.is_call = size < SMALL_BYTES * count and ahead < _CALL_BURST_SECONDS
+            call_until = max(self.call_until, first_at) + size / CALL_RATE
+            self.call_until = min(call_until, last_at + 2 * _CALL_BURST_SECONDS)
+            self.is_call = size < SMALL_BYTES * count and call_until - last_at < _CALL_BURST_SECONDS
 
     def label(self, only_path: Path | None, resendable: bool, now: float) -> int:
         """The first word of pieces that leave now. `only_path` is None if they are striped or covered."""

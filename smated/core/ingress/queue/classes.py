@@ -15,7 +15,6 @@ QUANTUM_SECONDS = 0.0005  # a heavy bin's turn
 FRAME_COST_BYTES = 150  # what Python adds to each
 _BIN_BYTES = 1000  # of an empty one, mostly its deque
 _HEAVY_SECONDS = 0.15  # a bin is heavy once it is this far ahead of a light flow's allowance
-_HEAVY_MEMORY_SECONDS = 1.0
 _SQUEEZE_WAIT_SECONDS = 0.02
 _SQUEEZE_SECONDS = 1.0
 _ENDED_SECONDS = 1.0
@@ -41,6 +40,15 @@ class ClassQueue(Backlog):
         waited = bin.frames.waited(now)
         if waited > _SQUEEZE_WAIT_SECONDS and bin.busy_until - now < _HEAVY_SECONDS:
             self.squeezed_until = now + _SQUEEZE_SECONDS
+
+    def is_heavy(self, bin: Bin, now: float) -> bool:
+        return bin.busy_until - now > _HEAVY_SECONDS
+
+    def terms_of(self, bin: Bin, now: float) -> tuple[float, float]:
+        """For how many more bytes, and until when, it is sure to stay as light or as heavy as it is."""
+        if self.is_heavy(bin, now):
+            return math.inf, bin.busy_until - _HEAVY_SECONDS
+        return (_HEAVY_SECONDS - max(bin.busy_until - now, 0.0)) / self.seconds_per_byte, math.inf
 
     def has_unresponsive(self, now: float) -> bool:
         """Whether a flow that has ignored drops is still sending."""
@@ -85,22 +93,19 @@ class Queue:
         return queue
 
     def add(self, groups: dict[Bin | None, Batch], now: float) -> None:
-        most = now + _HEAVY_MEMORY_SECONDS
         for bin, frames in groups.items():
             if bin is None:
                 self._drops[Drop.MALFORMED_PACKET] += len(frames)
                 continue
             queue, count, size = bin.queue, len(frames), bin.frames.add(frames, now)
-            bin.note_frames(count, size, now)
+            if not bin.listed:
+                bin.listed = True
+                ahead = max(bin.busy_until - now, 0.0) + size / count * queue.seconds_per_byte
+                (queue.heavy if ahead > _HEAVY_SECONDS else queue.light).append(bin)
+            bin.note_frames(count, size, now, now)
             bin.size += size
             queue.size += size
             queue.count += count
-            queue.queued += count
-            start, seconds = bin.busy_until if bin.busy_until > now else now, size * queue.seconds_per_byte
-            bin.busy_until = start + seconds if start + seconds < most else most
-            if not bin.listed:
-                bin.listed = True
-                (queue.heavy if start + seconds / count - now > _HEAVY_SECONDS else queue.light).append(bin)
         excess = -MAX_BYTES
         for each in self.waiting:
             excess += each.size + each.count * FRAME_COST_BYTES

@@ -19,12 +19,12 @@ class Classifier:
         self._classes, self._rules = tuple(classes), Rules([queue.rule for queue in classes])
         self._default = next(queue for queue in classes if queue.rule.name == DEFAULT_CLASS)
         self._secret = secret  # so that nobody can aim at another flow's bin
-        self._flows = FlowTable()
+        self.flows = FlowTable()
         self._fragmented: dict[bytes, Bin] = {}
 
     def group(self, frames: Batch) -> dict[Bin | None, Batch]:
         """Under None is what is no IP packet."""
-        return self._flows.group(frames, self._work_out)
+        return self.flows.group(frames, self._work_out)
 
     def _work_out(self, frame: bytes) -> tuple[Bin | None, bool]:
         flow = packet.parse(frame) if len(frame) <= MAX_FRAME_BYTES else None

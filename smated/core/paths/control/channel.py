@@ -1,5 +1,6 @@
 """One path's control channel: which shard is due on it, and when it next needs attention."""
 
+from smated.core.engine.fast_path import Calls
 from smated.core.limiter import Events
 from smated.core.output import Reading
 from smated.core.paths.control.polling import URGENT_SECONDS, Needs, Poller
@@ -54,6 +55,15 @@ class Channel:
             self.poller.note_peers_poll(now)
         if self.reporter.interval() < self._report_interval:
             self._set_report_timer(now)
+
+    def calls(self) -> Calls:
+        """When `note_packets` and `note_arrival` would want attention, for the fast path to ask in time."""
+        path, reporter = self.path, self.reporter
+        rides_from = (
+            path.arrivals.reported_at + EARLIEST_SHARE * HOLD_SECONDS if reporter.is_holding else NEVER
+        )
+        answer_within = path.liveness.peer_hold or URGENT_SECONDS
+        return answer_within, rides_from, path.arrivals.unreported > 0, *reporter.deadlines()
 
     def hear(self, control: Control, stamp: int, now: float) -> None:
         """Take the fields that concern this path alone."""

@@ -36,7 +36,7 @@ class Conversation:
     ) -> None:
         self._table, self._sender, self._clock, self._events = table, sender, clock, events
         self._on_description = on_description
-        self._channels: dict[Path, Channel] = {}  # of the paths that have ever had a route
+        self.channels: dict[Path, Channel] = {}  # of the paths that have ever had a route
         self._changes = PathChanges(events)
         self._exchange = Exchange()
         self._may_hold_reports = self._tells_limits = False
@@ -49,7 +49,7 @@ class Conversation:
         """The peer has lost its state. Call after the paths have been restarted."""
         self._exchange.restart()
         self._may_hold_reports = self._tells_limits = False
-        paths, self._channels = self._channels, {}
+        paths, self.channels = self.channels, {}
         for path in paths:
             self.attached(path, now)
 
@@ -72,17 +72,17 @@ class Conversation:
     def wake(self) -> None:
         """Have the next turn look at every path."""
         self.timer.at(AT_ONCE)
-        for channel in self._channels.values():
+        for channel in self.channels.values():
             channel.wake()
 
     def poll_now(self, route: Route) -> None:
-        for path, channel in self._channels.items():
+        for path, channel in self.channels.items():
             channel.owes_poll |= path.route == route
         self.wake()
 
     def note_packets(self, count: int, now: float) -> None:
         """The tunnel has sent or delivered that many packets, or with 0, may have sent older ones."""
-        for path, channel in self._channels.items():
+        for path, channel in self.channels.items():
             if path.route:
                 channel.note_packets(count, now)
 
@@ -98,7 +98,7 @@ class Conversation:
             self._gap_poll_at = min(self._gap_poll_at, now + _GAP_SECONDS)
         else:
             self._gap_poll_at = now + _GAP_SECONDS
-            for path, channel in self._channels.items():
+            for path, channel in self.channels.items():
                 is_quiet = now - max(path.arrivals.heard_at, path.ledger.asked_at) >= _GAP_SECONDS
                 if is_quiet and path.is_up and not path.settings.metered:
                     channel.owes_poll = True
@@ -130,7 +130,7 @@ class Conversation:
     def check(self, has_keys: bool, now: float) -> bool:
         """Judge the paths whose timers are due. True if the liveness or MTU of any has changed."""
         changed = False
-        for path, channel in self._channels.items():
+        for path, channel in self.channels.items():
             if now < channel.timer.earliest:
                 continue
             was_up = path.is_up
@@ -154,7 +154,7 @@ class Conversation:
             path.is_dormant(now) for path in self._table.listed if path.is_answering
         )
         self.timer.clear()
-        for path, channel in self._channels.items():
+        for path, channel in self.channels.items():
             if now >= channel.timer.earliest:
                 channel.timer.clear()
                 if has_keys and path.route:
@@ -166,20 +166,20 @@ class Conversation:
                 self.timer.between(channel.timer.earliest, channel.timer.latest)
 
     def _channel(self, path: Path) -> Channel:
-        if path not in self._channels:
-            self._channels[path] = Channel(path, self.needs, self._sender, self._events, self.timer)
-        return self._channels[path]
+        if path not in self.channels:
+            self.channels[path] = Channel(path, self.needs, self._sender, self._events, self.timer)
+        return self.channels[path]
 
     def _spread_news(self, now: float) -> None:
         """A path that has failed may not carry the news itself, so the others do."""
-        for path, channel in self._channels.items():
+        for path, channel in self.channels.items():
             if path.is_answering and not path.is_dormant(now):
                 channel.owes_report = True
                 channel.wake()
 
     def _hear_of_failures(self, down: int, stamp: int, now: float) -> None:
         """News by another path counts only if it is later than the path's own."""
-        for path, channel in self._channels.items():
+        for path, channel in self.channels.items():
             own = channel.state_stamp
             if down >> path.id & 1 and path.is_up and own is not None and ahead(stamp, own) > 0:
                 path.liveness.fail(now)

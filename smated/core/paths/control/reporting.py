@@ -48,6 +48,27 @@ class Reporter:
             return HOLD_SECONDS
         return _QUICK_SECONDS if arrivals.unreported >= _MANY_SHARDS else REPORT_SECONDS
 
+    def deadlines(self) -> tuple[float, float, float, float, float]:
+        """`interval` in advance, for data that has yet to arrive.
+
+        When the next report is then due; after how many bytes, when instead; and after how many shards too,
+        when then.
+        """
+        path = self._path
+        arrivals = path.arrivals
+        quick_at, prompt_at = arrivals.reported_at + _QUICK_SECONDS, arrivals.reported_at + REPORT_SECONDS
+        if arrivals.gaps:
+            return quick_at, 0, quick_at, 0, quick_at
+        may_hold = self.is_holding and not self._is_asked
+        light_bytes = _LIGHT_BYTES - (path.tally.bytes_received - self._bytes_received) if may_hold else 0
+        return (
+            arrivals.reported_at + HOLD_SECONDS,
+            light_bytes,
+            prompt_at,
+            _MANY_SHARDS - arrivals.unreported,
+            quick_at,
+        )
+
     def next_hold(self, may_hold: bool, now: float) -> float:
         """Call before a report is made. Returns the hold that it is to announce, or 0 for none."""
         tally, arrivals = self._path.tally, self._path.arrivals

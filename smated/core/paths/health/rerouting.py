@@ -41,6 +41,10 @@ class Rerouting:
     def is_own(self, path: Path, route: Route) -> bool:
         return route is path.route or bool(path.route and route in (path.route, *self._former.get(path, ())))
 
+    def watches(self, path: Path) -> bool:
+        """Whether `holds` must see each of the path's shards, because the last came by a stream."""
+        return path in self._streams
+
     def holds(self, shards: Batch, path: Path, route: Route, now: float) -> bool:
         """Whether these authentic shards must wait. If so, `release` gives them back."""
         stream = self._streams.get(path)

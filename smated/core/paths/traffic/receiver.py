@@ -43,9 +43,13 @@ class Receiver:
                 path.follow(route)
         else:
             arrivals.note_overtaken(stamp)
-        count, size = len(shards), size_of(shards)
-        arrivals.count(count, size, wants_report=kind != Kind.REPORT)
-        count_received(path, kind, count, size)
+        count_arrivals(path, kind, len(shards), size_of(shards))
+
+
+def count_arrivals(path: Path, kind: int, shards: int, size: int) -> None:
+    """For the next report, and for status."""
+    path.arrivals.count(shards, size, wants_report=kind != Kind.REPORT)
+    count_received(path, kind, shards, size)
 
 
 def count_received(path: Path, kind: int, shards: int, size: int) -> None:

@@ -3,9 +3,10 @@
 from collections.abc import Sequence
 
 from smated.core.engine import Batch, size_of
-from smated.core.output import Outlet, Route, Singly
+from smated.core.engine.fast_path import Train
+from smated.core.output import Route, Singly
 from smated.core.paths.path import Path
-from smated.core.session.keyring import Keyring
+from smated.core.session.keyring import Keyring, Session
 from smated.core.wire.header import TALLIED_AS, Kind, StampClock
 
 
@@ -14,48 +15,52 @@ class Sender:
         self._keyring = keyring
         self._clock = clock
         self.traffic_bytes = 0  # of data and parity, on all paths
+        self.is_lent = False  # the paths' counters are with the fast path
         self._datagrams: list[tuple[Route, Batch]] = []
 
-    def send(
-        self, path: Path, kind: int, bodies: Sequence[bytes], now: float, outlet: Outlet | None = None
-    ) -> Batch:
+    def send(self, path: Path, kind: int, bodies: Sequence[bytes], now: float) -> Batch:
         """Returns the sealed shards."""
-        ledger, offload = path.ledger, path.offload
-        shards, size = self._send(path, kind, ledger.counter, bodies, offload.batches, now, outlet)
-        count = len(shards)
-        ledger.sent(count, size, kind != Kind.REPORT, now)
-        if count > 1 and not path.is_stream:
-            offload.note_batch(count, size - count * path.overhead, ledger.counter)
+        shards, size = self._send(path, kind, path.ledger.counter, bodies, path.offload.batches, now)
+        self._enter(path, len(shards), size, kind != Kind.REPORT, now)
         if kind > Kind.POLL:
             path.carried_at = now
             self.traffic_bytes += size
         return shards
 
     def send_probes(self, path: Path, bodies: Sequence[bytes], as_batch: bool, now: float) -> None:
-        self._send(path, Kind.PROBE, path.probe_counter, bodies, as_batch, now, None)
+        self._send(path, Kind.PROBE, path.probe_counter, bodies, as_batch, now)
         path.probe_counter += len(bodies)
 
+    def count_carried(
+        self, path: Path, session: Session, trains: list[Train], data: int, parity: int
+    ) -> None:
+        """The fast path has sent that many shards of data and of parity, in these trains."""
+        tally = path.tally
+        for count, size, sent_at in trains:
+            self._enter(path, count, size, True, sent_at)
+            tally.bytes_sent += size
+        path.carried_at = sent_at
+        session.shards_sealed += data + parity
+        tally.shards_sent["data"] += data
+        tally.shards_sent["parity"] += parity
+
+    def _enter(self, path: Path, count: int, size: int, wants_report: bool, now: float) -> None:
+        path.ledger.sent(count, size, wants_report, now)
+        if count > 1 and not path.is_stream:
+            path.offload.note_batch(count, size - count * path.overhead, path.ledger.counter)
+
     def _send(
-        self,
-        path: Path,
-        kind: int,
-        first: int,
-        bodies: Sequence[bytes],
-        as_batch: bool,
-        now: float,
-        outlet: Outlet | None,
+        self, path: Path, kind: int, first: int, bodies: Sequence[bytes], as_batch: bool, now: float
     ) -> tuple[Batch, int]:
         """Returns the sealed shards, and their bytes with headers."""
         session, route = self._keyring.current, path.route
         assert session and route, "only a path with keys and a route is offered shards"
+        if self.is_lent:  # no assert, which could be optimised away
+            raise RuntimeError("the fast path has the counters, so a nonce might be used twice")
         shards = session.sealers[path.id].seal(
             kind, session.number, path.id, first, self._clock.stamp(now), bodies
         )
-        datagrams = shards if as_batch else Singly(shards)
-        if outlet and not self._datagrams:
-            outlet(route, datagrams)
-        else:
-            self._datagrams.append((route, datagrams))
+        self._datagrams.append((route, shards if as_batch else Singly(shards)))
         count = len(shards)
         size = size_of(shards) + count * path.overhead
         session.shards_sealed += count

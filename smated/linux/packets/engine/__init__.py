@@ -5,11 +5,13 @@ from typing import TYPE_CHECKING
 from smated.core.engine import CHOICE
 
 if TYPE_CHECKING or CHOICE.name == "python":
-    from smated.linux.packets.engine.frames import deliver_lone, read_frames, write_frames
+    from smated.linux.packets.engine.frames import write_frames
     from smated.linux.packets.engine.inbox import Inbox
     from smated.linux.packets.engine.outbox import send_datagrams
+    from smated.linux.packets.engine.relay import Relay, relay_datagrams
+    from smated.linux.packets.engine.timer import set_timer
 else:
-    from smated_native import Inbox, deliver_lone, read_frames, send_datagrams, write_frames
+    from smated_native import Inbox, Relay, relay_datagrams, send_datagrams, set_timer, write_frames
 
 Origin = tuple[bytes, int, bytes, int]  # the peer's address and port; our address and interface
 ControlMessage = tuple[int, int, bytes]
@@ -18,8 +20,9 @@ __all__ = [
     "ControlMessage",
     "Inbox",
     "Origin",
-    "deliver_lone",
-    "read_frames",
+    "Relay",
+    "relay_datagrams",
     "send_datagrams",
+    "set_timer",
     "write_frames",
 ]

@@ -1,10 +1,8 @@
 """Reads and writes the frames of a TUN device."""
 
 import os
-import socket
 
-from smated.core.engine import Batch, Cipher, Resequencer
-from smated.core.wire.header import MAX_DATAGRAM_BYTES
+from smated.core.engine import Batch
 
 MAX_READ_BYTES = 10 + 40 + 65535  # the offload header, and the largest IPv6 packet
 
@@ -35,18 +33,3 @@ def write_frames(descriptor: int, frames: Batch) -> int:
         except OSError:
             refused += 1
     return refused
-
-
-def deliver_lone(udp: int, device: int, resequencer: Resequencer, openers: dict[bytes, Cipher]) -> int:
-    """Write the frame in the socket's next datagram, if that is due. The datagram stays in the socket.
-
-    Returns how many frames the kernel refused.
-    """
-    borrowed = socket.socket(socket.AF_INET, socket.SOCK_DGRAM, 0, udp)
-    try:
-        datagram = borrowed.recv(MAX_DATAGRAM_BYTES, socket.MSG_PEEK | socket.MSG_DONTWAIT)
-    except OSError:  # it reports an ICMP packet, which anyone could have forged
-        return 0
-    finally:
-        borrowed.detach()
-    return write_frames(device, resequencer.take_due(openers, datagram))

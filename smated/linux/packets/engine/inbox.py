@@ -19,7 +19,7 @@ ENVELOPE_BYTES = NAME_BYTES + CONTROL_BYTES
 UDP_GRO, IP_PKTINFO = 104, 8  # from <linux/udp.h> and <linux/in.h>
 MAX_ENVELOPES = 8192  # that are remembered; strangers can make any number
 
-_Origin = tuple[bytes, int, bytes, int]
+Origin = tuple[bytes, int, bytes, int]
 _CONTROL_HEADER = struct.Struct("Nii")
 
 
@@ -72,9 +72,9 @@ class Inbox:
         self._lengths = self._raw.cast("I")[_Message.length.offset // 4 :: _MESSAGE_BYTES // 4]
         self._used = 0
 
-    def receive(self, descriptor: int, most: int) -> dict[_Origin, Batch]:
+    def receive(self, descriptor: int, most: int) -> dict[Origin, Batch]:
         """The datagrams that are waiting, in order within each origin. Reading stops once it has `most`."""
-        batches: dict[_Origin, Batch] = defaultdict(list)
+        batches: dict[Origin, Batch] = defaultdict(list)
         data, previous = self._data, None
         while True:
             for envelope, start, length in self._receive_once(descriptor):
@@ -120,7 +120,7 @@ def _splitter(length: int, step: int) -> struct.Struct:
 
 
 @lru_cache(maxsize=MAX_ENVELOPES)
-def _read_envelope(envelope: bytes) -> tuple[_Origin, int]:
+def _read_envelope(envelope: bytes) -> tuple[Origin, int]:
     """The origin, and the size of the datagrams that UDP_GRO joined, or 0."""
     control, local, interface = _control_messages(envelope), b"", 0
     is_ipv4 = struct.unpack_from("H", envelope)[0] == socket.AF_INET

@@ -1,4 +1,4 @@
-"""asyncio and the packet loop share one thread, and neither keeps the other waiting."""
+"""The pump shares uvloop with all else, keeps each core's deadline, and keeps one core's fault to itself."""
 
 import asyncio
 import math
@@ -17,7 +17,7 @@ pytestmark = pytest.mark.usefixtures("watched_loop")
 class Core:
     """Stands in for a core, and for its device, which never has a frame."""
 
-    frame_limit = 0
+    frame_limit, fast_path, count_drop = 0, None, Mock()
 
     def __init__(self, poll):
         self.poll, self.descriptor = poll, os.eventfd(0)
@@ -30,12 +30,12 @@ class Core:
 async def drive():
     pump, cores = Pump(Mock()), []
 
-    def drive(poll, on_event=None):
-        def fail(fault):
-            raise fault
+    def fail(fault):
+        raise fault
 
+    def drive(poll, on_event=None, on_fault=fail):
         cores.append(core := Core(poll))
-        pump.attach(Device(core, core, on_event, Mock(), fail))
+        pump.attach(Device(core, core, on_event, Mock(), on_fault))
         pump.wake()
 
     yield drive
@@ -71,3 +71,30 @@ async def test_a_fault_in_a_turn_reaches_the_loops_handler(drive):
     drive(Mock(side_effect=fault))
     context = await heard
     assert context["exception"] is fault and "handle" in context
+
+
+async def test_each_core_is_polled_at_its_own_deadline_and_not_before(drive):
+    began, polls = monotonic(), asyncio.Queue()
+    for delay in (0.06, 0.02, 0.04):
+
+        def poll(now, due=began + delay):
+            if now >= due:
+                polls.put_nowait(due - began)
+            return Output(deadline=due if now < due else math.inf)
+
+        drive(Mock(side_effect=poll))
+    assert sorted([await polls.get() for _ in range(3)]) == pytest.approx([0.02, 0.04, 0.06], abs=1e-6)
+
+
+class Panic(BaseException):
+    """As the compiled engine's is no Exception."""
+
+
+async def test_a_panic_is_the_fault_of_one_core_and_the_others_go_on(drive):
+    faults, other = asyncio.Queue(), Mock(side_effect=lambda now: Output(deadline=now + 0.001))
+    drive(Mock(side_effect=Panic), on_fault=faults.put_nowait)
+    drive(other)
+    assert isinstance(await faults.get(), Panic)
+    polled = other.call_count
+    while other.call_count < polled + 3:
+        await asyncio.sleep(0.001)

@@ -1,0 +1,144 @@
+//! The way in: open, repair, resequence. Follows `smated/core/tunnel.py` and `smated/core/egress`.
+
+use std::slice::from_ref;
+
+use bytes::Bytes;
+use pyo3::prelude::*;
+
+use super::port::Arrival;
+use super::FastPath;
+use crate::batch::Packer;
+use crate::wire::{ahead, counter_of, stamp_of, COVERED, PARITY, POLL, REPORT};
+
+/// So many datagrams in one read mean that the rest of their rounds is waiting at the other sockets.
+const BULK_DATAGRAMS: usize = 8;
+
+impl FastPath {
+    /// Takes shards for as long as each is authentic, and the next that its path owes. Returns how many.
+    pub fn receive(&mut self, datagrams: &[Bytes], route: &Bound<'_, PyAny>, now: f64) -> PyResult<usize> {
+        let py = route.py();
+        let Some(index) = self.ports.iter().position(|port| port.terms.route.is(route)) else { return Ok(0) };
+        let mut taken = 0;
+        for run in datagrams.chunk_by(|one, next| one.first() == next.first()) {
+            let bodies = self.open(py, index, run);
+            taken += bodies.len();
+            self.note_shards(bodies.len(), now);
+            self.accept(py, index, &run[..bodies.len()], &bodies, now)?;
+            if bodies.len() < run.len() {
+                break;
+            }
+        }
+        if taken > 0 {
+            self.repair_due = datagrams.len() >= BULK_DATAGRAMS;
+            self.deliver(py, !self.repair_due, now)?;
+        }
+        Ok(taken)
+    }
+
+    /// The bodies of the first shards, as far as nothing is out of the ordinary.
+    fn open(&mut self, py: Python<'_>, index: usize, shards: &[Bytes]) -> Vec<Bytes> {
+        let (terms, Some(loan)) = (&mut self.ports[index].terms, &self.loan) else { return Vec::new() };
+        let (mut window, [high, low]) = (terms.window.borrow_mut(py), loan.session.to_be_bytes());
+        let mut bodies = Packer::with_capacity(crate::batch::total(shards));
+        for shard in shards {
+            let is_ours =
+                matches!(**shard, [REPORT..=PARITY, a, b, id, ..] if [a, b, id] == [high, low, terms.id]);
+            let is_next = ahead(counter_of(shard), window.newest as u32) == 1
+                && ahead(stamp_of(shard), terms.stamp) >= 0;
+            if !(is_ours && is_next && terms.open_into(shard, &mut bodies.data)) {
+                break;
+            }
+            bodies.end_item();
+            (window.newest, terms.stamp) = (window.newest + 1, stamp_of(shard));
+        }
+        bodies.finish().0
+    }
+
+    /// Passes admitted shards of one kind on, and tallies them.
+    fn accept(
+        &mut self,
+        py: Python<'_>,
+        index: usize,
+        shards: &[Bytes],
+        bodies: &[Bytes],
+        now: f64,
+    ) -> PyResult<()> {
+        let (Some(last), Some(loan)) = (shards.last(), &self.loan) else { return Ok(()) };
+        let (kind, id, stamp) = (last[0], last[3], stamp_of(last));
+        if kind <= POLL {
+            for (shard, body) in shards.iter().zip(bodies) {
+                self.arrival(id).6 = Some((kind, shard.len(), stamp_of(shard), now, body.to_vec()));
+            }
+            self.call_core_at(now);
+            return Ok(());
+        }
+        match kind {
+            PARITY => loan.repairer.borrow_mut(py).keep_parity(bodies),
+            COVERED => loan.repairer.borrow_mut(py).keep_data(shards, now),
+            _ => {}
+        }
+        if kind != PARITY {
+            loan.resequencer.borrow_mut(py).accept_all(py, bodies, stamp, id, now)?;
+        }
+        for shard in shards {
+            let due = self.ports[index].due_after_receiving(kind, shard.len());
+            self.call_core_at(due.max(now));
+        }
+        let Arrival(_, data, parity, size, has_bare, heard, _) = self.arrival(id);
+        *(if kind == PARITY { parity } else { data }) += shards.len();
+        *size += crate::batch::total(shards);
+        *has_bare |= kind < COVERED;
+        heard.push((stamp, now));
+        Ok(())
+    }
+
+    /// The path's tally since its last control shard.
+    fn arrival(&mut self, id: u8) -> &mut Arrival {
+        let latest = self.arrivals.iter().rposition(|arrival| arrival.0 == id);
+        let index = latest.filter(|&index| self.arrivals[index].6.is_none()).unwrap_or_else(|| {
+            self.arrivals.push(Arrival(id, 0, 0, 0, false, Vec::new(), None));
+            self.arrivals.len() - 1
+        });
+        &mut self.arrivals[index]
+    }
+
+    /// Lines up the frames that are whole. A gap that lasts, or a frame from a wrong source, calls the core.
+    pub(super) fn deliver(&mut self, py: Python<'_>, repairs: bool, now: f64) -> PyResult<()> {
+        if repairs {
+            self.repair(py, now)?;
+        }
+        let Some(loan) = &self.loan else { return Ok(()) };
+        let mut resequencer = loan.resequencer.borrow_mut(py);
+        let allows = |frame: &Bytes| self.sources.as_ref().is_none_or(|sources| sources.get().allows(frame));
+        let is_allowed = resequencer.whole().iter().all(allows);
+        if is_allowed {
+            self.frames.append(resequencer.whole());
+        }
+        self.core_due = self.core_due.min(if is_allowed { resequencer.gap_deadline() } else { now });
+        Ok(())
+    }
+
+    fn repair(&mut self, py: Python<'_>, now: f64) -> PyResult<()> {
+        let Some(loan) = &self.loan else { return Ok(()) };
+        let (mut repairer, [high, low]) = (loan.repairer.borrow_mut(py), loan.session.to_be_bytes());
+        for shard in repairer.repair(py, now)?.0 {
+            let (mut body, is_ours) = (Vec::new(), shard.starts_with(&[COVERED, high, low]));
+            let port = self.ports.iter().find(|port| is_ours && port.terms.id == shard[3]);
+            let Some(port) = port.filter(|port| port.terms.open_into(&shard, &mut body)) else {
+                self.strays.push(shard);
+                (self.tallied, self.core_due) = (self.tallied + 1, now);
+                continue;
+            };
+            let (id, body) = (port.terms.id, Bytes::from(body));
+            let stamp =
+                port.terms.window.borrow_mut(py).note_all_rebuilt(from_ref(&shard), from_ref(&body), now);
+            repairer.keep_data(from_ref(&shard), now);
+            loan.resequencer.borrow_mut(py).accept_all(py, from_ref(&body), stamp, id, now)?;
+            self.tallied += 1;
+            if !self.rebuilt_on.contains(&id) {
+                self.rebuilt_on.push(id);
+            }
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,122 @@
+"""Lends the paths to the fast path between polls, and books what it has carried as if the core had.
+
+`smated.core.engine.fast_path` describes the arrangement.
+"""
+
+from collections.abc import Callable
+
+from smated.core.egress.egress import Egress
+from smated.core.engine.fast_path import Arrival, Departures, FastPath, Port
+from smated.core.ingress.ingress import Ingress
+from smated.core.paths.control.conversation import Conversation
+from smated.core.paths.health.rerouting import Rerouting
+from smated.core.paths.path import CROWDED_SECONDS, LIGHT_WINDOW, Path
+from smated.core.paths.table import PathTable
+from smated.core.paths.traffic.receiver import count_arrivals
+from smated.core.paths.traffic.sender import Sender
+from smated.core.session.keyring import Session
+from smated.core.timer import NEVER
+from smated.core.wire.header import Kind, StampClock
+
+Hear = Callable[[bytes, int, Session, Path, float], object]  # a control shard's body and stamp, and more
+
+
+class Lending:
+    def __init__(
+        self,
+        fast_path: FastPath | None,
+        paths: PathTable,
+        clock: StampClock,
+        sender: Sender,
+        conversation: Conversation,
+        ingress: Ingress,
+        egress: Egress,
+        rerouting: Rerouting,
+    ) -> None:
+        self._fast_path, self._paths, self._clock, self._sender = fast_path, paths.by_id, clock, sender
+        self._conversation, self._ingress, self._egress = conversation, ingress, egress
+        self._rerouting = rerouting
+        self._session: Session | None = None  # while the paths are lent
+        self.shards = 0  # that the fast path has taken in
+
+    def lend(self, session: Session | None, deadline: float) -> None:
+        """Until `reclaim`. The fast path sends no frame from `deadline` on."""
+        if not self._fast_path:
+            return
+        self._session, self._sender.is_lent = session, session is not None
+        if session is None:
+            self._fast_path.lend(None, [], deadline)
+            return
+        ports: list[Port] = []
+        for path, channel in self._conversation.channels.items():
+            if path.route:
+                ledger, arrivals, share = path.ledger, path.arrivals, path.settings.parity_share
+                pace = (
+                    *(path.credit, path.refilled_at, path.pace, path.most_credit),
+                    *(path.advance, path.pace * CROWDED_SECONDS),
+                    *(path.window - ledger.in_flight, LIGHT_WINDOW * path.window - ledger.in_flight),
+                )
+                opener = None if self._rerouting.watches(path) else session.openers[path.id]
+                ports.append((
+                    path.id, path.route, path.overhead, path.offload.batches,
+                    session.sealers[path.id], ledger.counter, opener, arrivals.window, arrivals.stamp,
+                    path.parity_turn, 1 / share if share else 0.0, pace, channel.calls(),
+                ))  # fmt: skip
+        egress = self._egress
+        loan = session.number, self._clock.origin, self._ingress.flows, egress.resequencer, egress.repairer
+        self._fast_path.lend(loan, ports, deadline)
+
+    def reclaim(self, hear: Hear) -> tuple[float, bool, float] | None:
+        """If it has carried anything: when it last did, whether any was data, and its `core_due`."""
+        if not (self._fast_path and (session := self._session)):
+            return None
+        self._session, self._sender.is_lent = None, False
+        if not (tallies := self._fast_path.reclaim()):
+            return None
+        last_at, packets, departures, arrivals, rebuilt_on, strays = tallies
+        first_at = min([self._book_departures(each, session) for each in departures], default=NEVER)
+        if packets:
+            self._ingress.note_traffic(last_at)
+        for arrival in arrivals:
+            packets += arrival[1]
+            self._book_arrival(arrival, session, hear)
+        if rebuilt_on or strays:
+            self._egress.note_rebuilt([self._paths[each] for each in rebuilt_on], strays, last_at)
+        if packets or departures:
+            self._conversation.note_packets(packets, min(first_at, last_at))
+        has_data = bool(packets or departures) or any(arrival[2] for arrival in arrivals)
+        return last_at, has_data, self._fast_path.core_due
+
+    def _book_departures(self, departures: Departures, session: Session) -> float:
+        """Returns when the first of them left."""
+        path_id, trains, data, parity, pinned_bytes, credit, refilled_at, kept = departures
+        path = self._paths[path_id]
+        self._sender.count_carried(path, session, trains, data, parity)
+        path.credit, path.refilled_at = credit, refilled_at
+        path.pinned_bytes += pinned_bytes
+        if parity:
+            self._ingress.turns.take(path, parity)
+        for (scheduler, _), first, sent_at, bodies in kept:
+            scheduler.resender.keep(path, first, bodies, sent_at)
+        return trains[0][2]
+
+    def _book_arrival(self, arrival: Arrival, session: Session, hear: Hear) -> None:
+        path_id, data, parity, size, has_bare, stamps, control = arrival
+        path, stamp_at = self._paths[path_id], self._clock.stamp
+        arrivals = path.arrivals
+        if stamps:
+            for stamp, at in stamps:
+                arrivals.note_newest(stamp, stamp_at(at), at)
+            count_arrivals(path, Kind.COVERED, data, size)
+            count_arrivals(path, Kind.PARITY, parity, 0)
+            kind = Kind.BARE if has_bare else Kind.COVERED
+            self._egress.note_arrival(path, Kind.PARITY if parity else kind, at)
+            self._conversation.note_arrival(path, kind, at)
+        arrivals.newest += data + parity + bool(control)
+        self.shards += data + parity + bool(control)
+        if control:
+            kind, size, stamp, at, body = control
+            arrivals.note_newest(stamp, stamp_at(at), at)
+            count_arrivals(path, kind, 1, size)
+            self._conversation.note_arrival(path, kind, at)
+            hear(body, stamp, session, path, at)
