@@ -71,10 +71,10 @@ class Daemon:
         cleanup.push_async_callback(tunnels.close)
         if config.paths and tunnels.lone:
             self._site = Site(tunnels.lone, tunnels.pump, router.replan)
+        recorder = self._recorder = Recorder(config, tunnels, self._site)
+        tunnels.on_news = recorder.hear
         await tunnels.start()
         end: End = self._site or cleanup.enter_context(contextlib.closing(Hub(config, tunnels.pump)))
-        recorder = self._recorder = Recorder(config, tunnels, self._site)
-        tunnels.on_news = recorder.look
         monitor = self._monitor = Monitor(config, lambda: map(recorder.annotate, tunnels.snapshots()))
         monitor.queries["/history.json"] = Timelines(config.state_dir, recorder.time_of_day).answer
         monitor.commands["flush"] = recorder.flush

@@ -15,6 +15,7 @@ from smated.errors import UserError
 from smated.history import store
 from smated.history.clock import EARLIEST
 
+FLUSH_SECONDS = 5.0  # after which the history of a frozen daemon is read as it is
 _SECONDS_IN = {"s": 1, "m": 60, "min": 60, "h": 3600, "d": 86400, "w": 7 * 86400, "y": 365 * 86400}
 _AGE = re.compile(r"([0-9]{1,9}(?:\.[0-9]{1,9})?) ?([a-z]+)")
 
@@ -43,7 +44,7 @@ def histories(file: Path | None) -> list[Path]:
     sockets = {state_dir_of(file): control_socket_of(file)} if file else _every_daemon()
     for socket in sockets.values():
         with suppress(UserError):
-            ask(socket, "flush")
+            ask(socket, "flush", FLUSH_SECONDS)
     return [directory / store.FILE_NAME for directory in sockets]
 
 

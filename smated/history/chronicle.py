@@ -47,8 +47,7 @@ class _Counts(NamedTuple):
 class _Untold(NamedTuple):
     event: Event
     due: float = -math.inf
-    subject: _Subject | None = None  # this and the next: of an outage whose cost is still being counted
-    spell: Spell | None = None
+    spell: Spell | None = None  # the outage that it ends, whose cost is still being counted
 
 
 class Chronicle:
@@ -61,9 +60,8 @@ class Chronicle:
         self._site, self._spans, self._grace, self._obstacle = site, spans, grace, obstacle
         self._troubles: dict[_Subject, Trouble] = {}
         self._untold: deque[_Untold] = deque()
-        self._paths: dict[str, _Counts] = {}  # this and the next two: at the last look
+        self._paths: dict[str, _Counts] = {}  # this and the next: at the last look
         self._packets = (0, 0, 0)
-        self._was_up = False
         self._once_protected: frozenset[str] = frozenset()
         self._cost = Cost()
         self._now, self._time = -math.inf, 0.0
@@ -79,7 +77,7 @@ class Chronicle:
         for name in self._paths.keys() - paths:
             self._forget(name)
             self._untold.append(_Untold(self._event("path_removed", name)))
-        self._paths, self._was_up = paths, snapshot.up
+        self._paths = paths
         return self._release(now)
 
     def add(self, event: Event) -> list[Event]:
@@ -113,7 +111,7 @@ class Chronicle:
             span.bytes += _growth(last.bytes if last else 0, _Counts.of(path).bytes)
         before, self._packets = self._packets, _packets(snapshot)
         repaired, lost, dropped = map(_growth, before, self._packets)
-        if not self._was_up:  # what this end could not send for that reason is lost too
+        if self._is_down(""):  # what this end could not send for that reason is lost too
             lost += dropped
         tunnel = self._extend(_Subject("", "watched"), elapsed)
         tunnel.repaired += repaired
@@ -122,12 +120,13 @@ class Chronicle:
         self._cost = Cost(cost.repaired + repaired, cost.lost + lost, cost.blackouts + (not snapshot.up))
         for subject, trouble in self._troubles.items():
             if (spell := trouble.spell) and self._now - elapsed < spell.cleared_at + SETTLE_SECONDS:
-                seconds = elapsed if spell.is_wrong else 0.0
+                is_eclipsed = subject.state == "degraded" and self._is_down(subject.path)
+                seconds = elapsed if spell.is_wrong and not is_eclipsed else 0.0
                 spell.seconds += seconds
                 spell.charge(self._cost, self._extend(subject, seconds))
         for untold in self._untold:
-            if untold.subject and untold.spell and not self._is_wrong(untold.subject):
-                untold.spell.charge(self._cost, self._extend(untold.subject, 0.0))
+            if untold.spell and not self._is_down(name := untold.event.path or ""):
+                untold.spell.charge(self._cost, self._extend(_Subject(name, "down"), 0.0))
 
     def _findings(self, snapshot: Snapshot) -> Iterator[_Finding]:
         for path in snapshot.paths:
@@ -171,10 +170,11 @@ class Chronicle:
         subject = finding.subject
         if not (trouble := self._troubles.get(subject)):
             trouble = self._troubles[subject] = Trouble(self._cost, self._now)
-        is_starting = not trouble.is_known and self._now < trouble.first_seen_at + self._grace
         if not finding.fault:
             self._note_right(subject, trouble, finding.is_suspect)
-        elif not (trouble.is_wrong or is_starting) and trouble.strike(self._extend(subject, 0.0), self._now):
+        elif not trouble.is_known and self._now < trouble.first_seen_at + self._grace:
+            trouble.before = self._cost
+        elif not trouble.is_wrong and trouble.strike(self._extend(subject, 0.0), self._now):
             event = self._event(subject.kinds[0], subject.path)
             event.reason, event.verdict = finding.fault, finding.verdict
             self._untold.append(_Untold(event))
@@ -184,7 +184,7 @@ class Chronicle:
             self._untold.append(_Untold(self._event(subject.kinds[1], subject.path)))
         trouble.is_known = True
         if spell := trouble.spell:
-            spell.cleared_at = min(spell.cleared_at, self._now)
+            trouble.clear(self._now)
             if self._now >= spell.over_at:
                 trouble.spell = None
                 self._end(subject, spell)
@@ -198,20 +198,21 @@ class Chronicle:
             self._untold.append(_Untold(event))
             return
         event.outage_seconds, event.outages = round(spell.seconds, 1), spell.count
-        self._untold.append(_Untold(event, spell.cleared_at + SETTLE_SECONDS, subject, spell))
+        self._untold.append(_Untold(event, spell.cleared_at + SETTLE_SECONDS, spell))
 
     def _release(self, now: float) -> list[Event]:
         """An event that waits for its figures holds up the later ones, so that all stay in order."""
         ready = []
         while self._untold and self._untold[0].due <= now:
-            event, _, _, spell = self._untold.popleft()
+            event, _, spell = self._untold.popleft()
             if spell:
                 event.repaired, event.lost = spell.repaired, spell.lost
             ready.append(event)
         return ready
 
-    def _is_wrong(self, subject: _Subject) -> bool:
-        return subject in self._troubles and self._troubles[subject].is_wrong
+    def _is_down(self, path: str) -> bool:
+        trouble = self._troubles.get(_Subject(path, "down"))
+        return trouble is not None and trouble.is_wrong
 
     def _forget(self, path: str) -> None:
         self._troubles = {each: trouble for each, trouble in self._troubles.items() if each.path != path}

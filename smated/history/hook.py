@@ -98,11 +98,12 @@ class Hook:
             with suppress(BrokenPipeError), process.stdin:  # a line is far shorter than a pipe
                 process.stdin.write(f"{event.line()}\n".encode())
             os.set_blocking(process.stdout.fileno(), False)
-            while process.poll() is None:
+            while process.returncode is None:
                 if monotonic() > began + LIMIT_SECONDS or self._is_out_of_time:
                     os.killpg(process.pid, signal.SIGKILL)
                     return f"was ended after {monotonic() - began:.0f} s"
                 sleep(_READ_SECONDS)
+                process.poll()  # before reading, so that its last words are read
                 output = (output + (process.stdout.read(_READ_BYTES) or b""))[-_QUOTED_BYTES:]
         said = " ".join(output.decode(errors="replace").split())
         return (

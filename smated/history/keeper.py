@@ -79,10 +79,10 @@ class Keeper:
     def _run(self) -> None:
         while self._await_work():
             asked = self._asked
-            if not self._is_open:
-                with self._trying("the history or the allowances' counts"):
+            with self._trying("the history or the allowances' counts"):
+                self._claim_directory()
+                if not self._is_open:
                     self._open()
-            if self._is_open:
                 with self._trying("the allowances' counts"):
                     self._write_counts()
                 with self._trying("the history"):
@@ -98,14 +98,19 @@ class Keeper:
             self._news.wait_for(lambda: self._done < self._asked or self._is_closing)
             return self._done < self._asked
 
-    def _open(self) -> None:
+    def _claim_directory(self) -> None:
+        self._directory.mkdir(DIRECTORY_MODE, parents=True, exist_ok=True)
+        if self._lock is not None and not os.path.samestat(os.fstat(self._lock), self._directory.stat()):
+            os.close(self._lock)  # it was deleted
+            self._lock = None
         if self._lock is None:
-            self._directory.mkdir(DIRECTORY_MODE, parents=True, exist_ok=True)
             self._lock = os.open(self._directory, os.O_RDONLY | os.O_DIRECTORY)
             # It is tried only once, or this daemon would take the folder while its owner restarts.
             self._is_owner = _take(self._lock)
         if not self._is_owner:
             raise UserError("another daemon uses that folder; give each its own monitor.state_dir")
+
+    def _open(self) -> None:
         try:
             counts = saved.read(self._allowances)
         except saved.Unreadable as error:

@@ -29,12 +29,13 @@ from smated.history.spans import DAY, HOUR, Spans
 log = logging.getLogger(__name__)
 
 LOOK_SECONDS = 10.0  # between the looks at a tunnel that has no news
-SAVE_SECONDS = 45.0  # with the next look's wait, less than the minute that a power cut may cost
-LOOKS_PER_SECOND = 25  # so a hub of over 250 sites looks less often, down to once for each save
+LOOKS_PER_SECOND, LONGEST_LOOK_SECONDS = 2, 45.0  # so a hub of many sites looks at each less often
+SAVE_SECONDS = 55.0  # at the most, since a power cut may cost only a minute
+_NEWS_SECONDS = 0.02  # news comes in bursts, and one look serves for each
 _BUSY_SECONDS = 0.0005  # after looking at sites for this long, it lets packets pass
 _PAUSE_SECONDS = 0.002
 _EAGER_WRITES = 10  # events are written at once so many times in a row, and then with each look
-SITE_GRACE_SECONDS, HUB_GRACE_SECONDS = 10.0, 60.0  # in which to come up after a start
+SITE_GRACE_SECONDS, HUB_GRACE_SECONDS = 10.0, 40.0  # in which to come up after a start
 DISK_SECONDS = 2.0  # that a start or a stop waits for the disk, and a stop for the hook
 _FAULT_LOG_SECONDS = 600.0
 _REASON_LENGTH = 300
@@ -72,8 +73,9 @@ class Recorder:
         self._faults = Limiter(_FAULT_LOG_SECONDS, burst=1)
         self._spent: dict[str, str] = {}
         self._has_news = self._is_restored = False
-        self._saved_at = monotonic()
         self._clock_offset = -monotonic()  # from the monotonic time to the time of day, as last known
+        self._allowances.configure(config.paths)
+        watched.restrict(self._allowances.withhold)
 
     async def start(self) -> None:
         self._keeper.start()
@@ -81,20 +83,24 @@ class Recorder:
         self._configure(self._config)
         self.note("start", f"smated {__version__}")
         self._look_at_allowances()
+        self._watched.restrict(self._allowances.restrict)
         for name, spending in self._spent.items():
             log.warning('path %s has spent its allowance, so when_spent = "%s" applies', name, spending)
 
     async def run(self) -> None:
+        saved_at = monotonic()
         while True:
             await self._look_at_all()
-            if self._has_news or monotonic() - self._saved_at > SAVE_SECONDS:
+            wait = min(max(LOOK_SECONDS, len(self._tunnels) / LOOKS_PER_SECOND), LONGEST_LOOK_SECONDS)
+            if self._has_news or monotonic() + wait > saved_at + SAVE_SECONDS:
+                saved_at = monotonic()
                 self._save()
-            await asyncio.sleep(min(max(LOOK_SECONDS, len(self._tunnels) / LOOKS_PER_SECOND), SAVE_SECONDS))
+            await asyncio.sleep(wait)
 
     async def close(self) -> None:
         """Call it before the paths are taken down, which is no outage of theirs."""
         for name in list(self._tunnels):
-            self.look(name)
+            self._look(name)
             self._drop(name)
         self.note("stop")
         self._save()
@@ -121,24 +127,17 @@ class Recorder:
             event = Event(time=self.time_of_day(), event=kind, reason=reason and reason[:_REASON_LENGTH])
             self._tell(self._tunnels[""][1].add(event) if "" in self._tunnels else [event])
 
-    def look(self, name: str) -> None:
-        """At one tunnel, whose core has news."""
-        if name not in self._tunnels:
-            return
-        with self._guard():
-            (config, chronicle), now = self._tunnels[name], monotonic()
-            snapshot = self._watched.snapshot_of(config)
-            events = chronicle.look(snapshot, now, self.time_of_day())
-            if self._allowances or self._spent:
-                events += (ready for event in self._count(snapshot) for ready in chronicle.add(event))
-            self._tell(events)
-            self._look_again(name, min(chronicle.due - now, self._allowances.wait))
+    def hear(self, name: str) -> None:
+        """That tunnel's core has news."""
+        timer = self._timers.get(name)
+        if name in self._tunnels and not (timer and timer.when() <= self._loop.time() + _NEWS_SECONDS):
+            self._look_again(name, _NEWS_SECONDS)
 
     def annotate(self, snapshot: Snapshot | HubSnapshot) -> Snapshot | HubSnapshot:
         """With the allowances, as they stand now."""
         if not self._allowances or isinstance(snapshot, HubSnapshot):
             return snapshot
-        self.look("")
+        self._look("")
         return self._allowances.annotate(snapshot)
 
     def time_of_day(self) -> float:
@@ -176,31 +175,44 @@ class Recorder:
                 self._allowances.restore(counts, time.time())
             self._is_restored = True
 
+    def _look(self, name: str) -> None:
+        if name not in self._tunnels:
+            return
+        with self._guard():
+            self._look_again(name, math.inf)
+            (config, chronicle), now = self._tunnels[name], monotonic()
+            snapshot = self._watched.snapshot_of(config)
+            events = chronicle.look(snapshot, now, self.time_of_day())
+            if self._allowances or self._spent:
+                events += (ready for event in self._count(snapshot) for ready in chronicle.add(event))
+            self._tell(events)
+            self._look_again(name, min(chronicle.due - now, self._allowances.wait))
+
     async def _look_at_all(self) -> None:
         busy_since = monotonic()
         for name in list(self._tunnels):
             if monotonic() - busy_since > _BUSY_SECONDS:
                 await asyncio.sleep(_PAUSE_SECONDS)
                 busy_since = monotonic()
-            self.look(name)
+            self._look(name)
 
     def _look_at_allowances(self) -> None:
         if self._allowances or self._spent:
-            self.look("")
+            self._look("")
 
     def _look_again(self, name: str, seconds: float) -> None:
         """Only what cannot wait for the regular look gets a timer, with slack so that it is not early."""
         if timer := self._timers.pop(name, None):
             timer.cancel()
         if seconds < LOOK_SECONDS or (seconds < math.inf and self._config.serves_sites):
-            self._timers[name] = self._loop.call_later(seconds + _PAUSE_SECONDS, self.look, name)
+            self._timers[name] = self._loop.call_later(seconds + _PAUSE_SECONDS, self._look, name)
 
     def _count(self, snapshot: Snapshot) -> list[Event]:
         allowances, exits = self._allowances, self._uplinks.exits() if self._uplinks else {}
         events = allowances.count(snapshot, exits, _uptime(), time.time())
         if allowances.spent != self._spent:
             self._spent = allowances.spent
-            self._loop.call_soon(self._watched.restrict, allowances.restrict)  # we may be within its turn
+            self._loop.call_soon(self._watched.restrict, allowances.restrict)  # whose faults are not ours
         if events or allowances.needs_saving:
             self._save_counts()
             self._keeper.write()
@@ -221,7 +233,7 @@ class Recorder:
             self._save()
 
     def _save(self) -> None:
-        self._has_news, self._saved_at = False, monotonic()
+        self._has_news = False
         with self._guard():
             self._save_counts()
         self._keeper.write()

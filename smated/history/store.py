@@ -130,7 +130,7 @@ def _reading(file: Path) -> Iterator[sqlite3.Connection]:
                 raise FileNotFoundError
             yield database
     except (FileNotFoundError, NotADirectoryError):
-        raise NoHistory(f"there is no history in {file.parent}; a daemon starts one when it runs") from None
+        raise NoHistory(f"there is no history in {file.parent}; if a daemon runs, its log says why") from None
     except PermissionError:
         raise UserError(f"{file} is only for root and the daemon's own user; use sudo") from None
     except (Corrupt, ValueError, TypeError) as error:

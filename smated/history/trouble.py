@@ -10,7 +10,9 @@ from smated.history.spans import Span
 SETTLE_SECONDS = 2.0
 # What goes wrong more than five times in a row, and then more often than this, is flapping.
 _FLAP_BURST, _FLAP_SECONDS = 5, 300.0
-STEADY_SECONDS = 60.0  # it must then stay right for this long before it is said to be over
+# It is said to be over once it has stayed right for some times its longest break, within these bounds.
+_STEADY_FACTOR = 4
+_STEADY_SECONDS = (10.0, 300.0)
 
 
 class Cost(NamedTuple):
@@ -24,8 +26,8 @@ class Cost(NamedTuple):
 class Spell:
     """From the event that says that something is wrong, to the one that says that it is over."""
 
-    def __init__(self, before: Cost, is_flapping: bool) -> None:
-        self.is_flapping = is_flapping
+    def __init__(self, before: Cost) -> None:
+        self.patience = 0.0  # for how long it must stay right
         self.seconds = 0.0
         self.count = self.repaired = self.lost = 0
         self.cleared_at = math.inf  # when it last came right, unless it is wrong now
@@ -39,7 +41,7 @@ class Spell:
     @property
     def over_at(self) -> float:
         """When to tell of its end, unless it goes wrong again."""
-        return self.cleared_at + STEADY_SECONDS * self.is_flapping
+        return self.cleared_at + self.patience
 
     def strike(self, before: Cost, span: Span) -> None:
         self.cleared_at, self._charged, self._has_cost = math.inf, before, False
@@ -65,6 +67,7 @@ class Trouble:
         self.spell: Spell | None = None
         self.before = cost  # at the last look that showed no sign of it
         self._flaps = Limiter(_FLAP_SECONDS, _FLAP_BURST)
+        self._cleared_at = now
 
     @property
     def is_wrong(self) -> bool:
@@ -72,8 +75,15 @@ class Trouble:
 
     def strike(self, span: Span, now: float) -> bool:
         """It has gone wrong. Returns whether that begins a spell, and is not one more flap."""
-        is_new, is_flapping = self.spell is None, not self._flaps.allows(now)
-        self.spell = self.spell or Spell(self.before, is_flapping)
+        is_new = self.spell is None
+        self.spell = self.spell or Spell(self.before)
+        if not self._flaps.allows(now):
+            wanted = min(_STEADY_FACTOR * (now - self._cleared_at), _STEADY_SECONDS[1])
+            self.spell.patience = max(self.spell.patience, wanted, _STEADY_SECONDS[0])
         self.spell.strike(self.before, span)
         self.is_known = True
         return is_new
+
+    def clear(self, now: float) -> None:
+        if self.spell and self.spell.is_wrong:
+            self.spell.cleared_at = self._cleared_at = now

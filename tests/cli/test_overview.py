@@ -96,3 +96,19 @@ def test_sparklines_show_rates_and_start_afresh_after_a_restart():
     assert trends.lines()[-1].split() == ["dsl", "▁▂█", "7", "Mbit/s", "▁▁▁", "0", "bit/s", "███", "24", "ms"]
     trends.add(replace(status(), pid=0), 4)
     assert trends.lines() == []
+
+
+@pytest.mark.parametrize(
+    ("changes", "words"),
+    [
+        (
+            {},
+            "17.1 GB of 20 GB used (85%); it renews on 2026-06-01, and at this pace runs out on 2026-05-24",
+        ),
+        ({"allowance_runs_out": None}, "at this pace lasts"),
+        ({"allowance_used": PATH.allowance}, "(100%); it is spent until it renews on 2026-06-01"),
+    ],
+)
+def test_an_allowance(changes, words):
+    assert words in shown(path=replace(PATH, **changes))
+    assert "renews" not in shown(path=replace(PATH, allowance=None))

@@ -5,6 +5,7 @@ from ipaddress import ip_network
 import pytest
 
 from smated.config.model import Endpoint
+from smated.config.render import effective
 
 
 @pytest.mark.parametrize(
@@ -25,6 +26,32 @@ from smated.config.model import Endpoint
 )
 def test_spellings_of_a_rate(files, written):
     assert files.load(path=f'upload = "{written}"').paths[0].settings.upload == 20e6
+
+
+@pytest.mark.parametrize(
+    ("written", "size"),
+    [
+        ("20GB", 20 * 10**9),
+        (" 20 gb ", 20 * 10**9),
+        ("20G", 20 * 10**9),
+        ("500 MBytes", 5 * 10**8),
+        ("1.5GiB", 3 << 29),
+        (".5TB", 5 * 10**11),
+        ("123457 B", 123457),
+    ],
+)
+def test_spellings_of_an_allowance(files, written, size):
+    config = files.load(path=f'allowance = "{written}"')
+    assert config.paths[0].allowance.bytes == size
+    assert files.load(effective(config)).paths == config.paths
+
+
+@pytest.mark.parametrize(
+    ("table", "line", "words"),
+    [("path", "allowance_day = 3", "without an allowance"), ("monitor", 'hook = "tunnel.key"', "chmod +x")],
+)
+def test_what_can_have_no_effect_draws_a_warning(files, table, line, words):
+    assert [words in each for each in files.load(**{table: line}).warnings] == [True]
 
 
 @pytest.mark.parametrize("written", ["2m", "120s", "2 Min", "1m60s", "1 minute 60 seconds", "120000ms"])
@@ -75,6 +102,12 @@ def test_spellings_of_a_remote(files, written, host):
         ("path", 'upload = "20ms"', "not a rate"),
         ("path", 'download = "0mbit"', "leave it out"),
         ("path", 'role = "bakcup"', 'did you mean "backup"'),
+        ("path", "allowance = 20", "no unit"),
+        ("path", 'allowance = "20Gbit"', "not an amount of bytes"),
+        ("path", 'allowance = "1,5GB"', "not an amount of bytes"),
+        ("path", 'allowance = "0GB"', "leave it out"),
+        ("path", 'allowance_day = 32\nallowance = "1GB"', "from 1 to 31"),
+        ("path", 'when_spent = "of"\nallowance = "1GB"', 'did you mean "off"'),
         ("path", "metered = 2", "true or false"),
         ("path", "parity_share = nan", "from 0 to 1000"),
         ("path", "parity_share = -1", "from 0 to 1000"),

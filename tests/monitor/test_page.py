@@ -24,7 +24,9 @@ def lab():
     with (
         Network(links) as network,
         chromium_on(network.site) as browser,
-        Daemons(network, protect=1, paths={"sat": {"name": MARKUP}}, classes=classes) as daemons,
+        Daemons(
+            network, protect=1, paths={"sat": {"name": MARKUP, "allowance": "50GB"}}, classes=classes
+        ) as daemons,
     ):
         yield SimpleNamespace(network=network, daemons=daemons, browser=browser)
 
@@ -46,6 +48,7 @@ def state(page, name):
 def test_names_stay_text_and_the_policy_holds(lab, page):
     expect(state(page, MARKUP)).to_be_visible()
     expect(page.locator("#classes")).to_contain_text("</td><img")
+    expect(page.locator("#history")).to_contain_text(MARKUP)
     assert page.locator("img").count() == 0
     with lab.browser.new_page() as probed:
         probed.goto(ADDRESS)
@@ -61,7 +64,7 @@ def test_it_fits_a_phone_and_follows_the_colour_scheme(page):
         return sum(map(int, re.findall(r"\d+", colour))) / 3
 
     page.set_viewport_size({"width": 320, "height": 600})
-    expect(page.locator("article")).to_have_count(3)
+    expect(page.locator(".timeline")).to_have_count(8)
     assert page.evaluate("() => document.documentElement.scrollWidth") <= 320
     assert brightness("light", "color") < 64 < 192 < brightness("light", "backgroundColor")
     assert brightness("dark", "backgroundColor") < 64 < 192 < brightness("dark", "color")
@@ -81,6 +84,29 @@ def test_a_cut_shows_and_loses_nothing_while_the_page_polls(lab, page):
         link.change(cut=False)
         expect(state(page, "lte")).to_contain_text("✓")
     assert stream.tally.intact, stream.tally
+
+
+def test_that_cut_is_on_the_timelines(page):
+    for timeline in (0, 1):
+        lte = page.locator(".panel").nth(timeline).locator(".timeline", has_text="lte")
+        expect(lte).to_contain_text(re.compile(r"[\d.]+% up, \d+ outage"))
+        expect(lte.locator("rect.down").last).to_contain_text(re.compile(r"down for \d+ s"))
+
+
+def test_an_allowance_shows_on_its_link(page):
+    expect(card(page, MARKUP).locator(".allowance")).to_contain_text(
+        re.compile(r"B of 50 GB.*renews on \d{4}-")
+    )
+    expect(page.locator(".allowance")).to_have_count(1)
+
+
+def test_the_charts_outlast_a_reload(page):
+    def points():
+        return card(page, "dsl").locator(".line").first.get_attribute("d").count("L")
+
+    wait_until(lambda: points() >= 3, "a few points")
+    page.reload()
+    assert points() >= 3
 
 
 def test_a_throttled_link_shows_with_its_reason(lab, page):

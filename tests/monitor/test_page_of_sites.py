@@ -30,5 +30,6 @@ def test_the_sites_come_first_with_the_worst_on_top_and_one_can_be_chosen():
             page.get_by_role("link", name=ODD_NAME).click()
             expect(page.locator("#site h2")).to_have_text(f"Site {ODD_NAME}")
             expect(page.locator("article h3")).to_have_text(["dsl✓up", "lte✓up"])
+            expect(page.locator(".timeline b").first).to_have_text("The tunnel")
             network.hub.run("ip link del site1")
             expect(page.locator("#site")).to_contain_text("Out of service")

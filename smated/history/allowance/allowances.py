@@ -136,6 +136,11 @@ class Allowances:
             allowance_used=used,
         )
 
+    def withhold(self, settings: Settings) -> Settings:
+        """Until the counts have been read, a path that may be off does not dial."""
+        doubtful = {name for name, terms in self._terms.items() if terms.when_spent == "off"}
+        return replace(settings, paths=tuple(path for path in settings.paths if path.name not in doubtful))
+
     def restrict(self, settings: Settings) -> Settings:
         """A path that is off drains as at a reload. A last resort is also metered, so that it polls less."""
         spent = self.spent
