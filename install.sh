@@ -114,4 +114,4 @@ build_engine
 install_files
 
 echo "Installed $(/usr/local/bin/smated --version)."
-echo "For a new tunnel, run 'smated init' at the site. After an upgrade: systemctl restart 'smated@*'"
+echo "For a new tunnel, run 'smated add-site NAME --invite' at the hub. After an upgrade: systemctl restart 'smated@*'"

@@ -29,7 +29,7 @@ def overview(status: Status) -> list[str]:
 def verdict(status: Status) -> str:
     if not status.up:
         cause = "no path reaches the hub" if status.end == "site" else "waiting for the site"
-        return f"{paint('down', RED)}, {cause}; 'smated doctor FILE' says why"
+        return f"{paint('down', RED)}, {cause}; 'smated doctor' says why"
     up = sum(path.state == "up" for path in status.paths)
     paths = f"{paint('up', GREEN)} on {up} of {counted(len(status.paths), 'path')}"
     if any(_is_short(each) for each in status.classes):

@@ -54,8 +54,11 @@ class Routers:
         self.hub, self.site, self.second_site = hub, site, second_site
         self.routing_at_first = routing(network.site)
 
-    def follow(self, page, heading, on=None):
-        """Run the commands under a heading of a page, each where its first line says."""
+    def follow(self, page, heading, on=None, paste=None):
+        """Run the commands under a heading of a page, each where its first line says.
+
+        `paste` is what the reader gives to `smated join`: a function of all that was printed so far.
+        """
         places = {
             "both": on or [self.hub, self.site],
             "the hub": [self.hub],
@@ -64,6 +67,8 @@ class Routers:
         }
         printed = []
         for place, script in commands(page, heading):
+            if script.startswith("smated join"):
+                script = f"exec <<'END'\n{paste(''.join(printed))}\nEND\n{script}"
             with ThreadPoolExecutor() as together:
                 printed += together.map(methodcaller("run", f"cd smated\n{script}"), places[place])
         return "".join(printed)

@@ -1,5 +1,6 @@
-"""docs/recipes.md, run word for word on two routers that have the package. Each recipe adds to the last."""
+"""The README's route on two new machines, then docs/recipes.md, word for word. Each adds to the last."""
 
+import re
 import socket
 
 import pytest
@@ -8,14 +9,15 @@ from smated.lab import INNER_HUB, Stream, wait_until
 from tests.daemon.support import add_lan, answers, cut, heal, wait_for_answer, wait_for_tunnel
 from tests.deploy.routers import fresh_routers, status
 
-pytestmark = [pytest.mark.root, pytest.mark.programs("systemd-nspawn", "dpkg-deb", "ping", "ps")]
+pytestmark = [pytest.mark.root, pytest.mark.programs("systemd-nspawn", "dpkg-deb", "nft", "ping", "ps")]
 
 HUBS_PUBLIC, FAR_HOST, BYPASSED_HOST = "198.51.100.1", "198.51.100.9", "198.51.100.80"
 LAN_HOST, BYPASSING_DEVICE = "192.168.50.2", "192.168.50.7"
+FORGET = "echo 0 >/proc/sys/net/ipv4/ip_forward; nft flush ruleset"  # as a kernel does when it boots
 
 
 @pytest.fixture(scope="module")
-def routers(debian_root, deb):
+def machines(debian_root, deb):
     with fresh_routers(debian_root, {deb.parent: "/root/smated"}) as routers:
         network = routers.network
         routers.lan, routers.world = add_lan(network), network.add_host("world")
@@ -26,10 +28,23 @@ def routers(debian_root, deb):
             ip address add {FAR_HOST}/24 dev eth0; ip address add {BYPASSED_HOST}/24 dev eth0
             ip route add 10.1.0.0/16 via {HUBS_PUBLIC}  # the uplinks' addresses, and not the LAN's
         """)
-        routers.follow("install", "The Debian package")
-        routers.follow("deployment", "Start a tunnel")
-        routers.follow("deployment", "Forwarding")
+        network.hub.run(f"ip route add default via {FAR_HOST}")
         yield routers
+
+
+@pytest.fixture(scope="module")
+def routers(machines):
+    """With the tunnel of docs/deployment.md, in place of the README's."""
+    if machines.hub.file("/etc/smated/hub.toml").exists():
+        machines.site.run("systemctl disable --now smated@shop; rm /etc/smated/*")
+        machines.hub.run(
+            "systemctl disable --now smated@hub; smated guard --off /etc/smated/hub.toml; rm /etc/smated/*"
+        )
+    else:
+        machines.follow("install", "The Debian package")
+    machines.follow("deployment", "Start a tunnel")
+    machines.follow("deployment", "Forwarding")
+    return machines
 
 
 def seen_as(client, source, destination, server, port):
@@ -45,6 +60,27 @@ def seen_as(client, source, destination, server, port):
         connection, (address, _) = listener.accept()
         connection.close()
         return address
+
+
+def test_the_readmes_route_puts_a_lan_on_the_internet_and_outlasts_a_reboot(machines):
+    def check():
+        wait_for_answer(machines.lan, FAR_HOST)
+        assert seen_as(machines.lan, LAN_HOST, (FAR_HOST, 80), machines.world, 80) == HUBS_PUBLIC
+        wait_until(lambda: "up on 2 of 2 paths" in machines.site.run("smated status"), "both paths")
+        for machine in both:
+            report = machine.run("smated doctor")  # which fails if it finds a fault
+            assert "OK    traffic" in report or "OK    site shop, traffic" in report
+            assert "reboot" not in report and "WARN  NAT" not in report
+
+    both = (machines.hub, machines.site)
+    for machine in both:
+        machine.host.run(FORGET)
+    printed = machines.follow(
+        "../README", "On two routers", paste=lambda text: re.search("smated-invit.*", text)[0]
+    )
+    assert "Next, run:\n     systemctl enable --now smated@shop\n" in printed
+    check()
+    assert "smated_guard" in machines.site.run("nft list tables")  # the unit lets the daemon make it
 
 
 def test_a_public_port_reaches_a_host_at_the_site(routers):

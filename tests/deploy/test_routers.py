@@ -7,10 +7,8 @@ import re
 
 import pytest
 
-from smated.lab import INNER_HUB, wait_until
+from smated.lab import wait_until
 from tests.daemon.support import (
-    add_lan,
-    answers,
     cut,
     heal,
     nothing_lost,
@@ -24,7 +22,6 @@ pytestmark = [pytest.mark.root, pytest.mark.programs("systemd-nspawn", "git", "n
 
 HOME_PYTHON = "/root/.pyenv/bin/python3"
 UNIT = "smated@site"
-BEYOND_THE_HUB = "198.51.100.9"
 A_RUST_THAT_FAILS = """
     printf '#!/bin/sh\\n[ "$1" = --version ] && echo cargo 1.99.0\\n' >/usr/local/bin/cargo
     chmod +x /usr/local/bin/cargo; ln -s /bin/false /usr/local/bin/cc
@@ -79,25 +76,6 @@ def test_the_service_is_unprivileged_and_confined(routers):
     print(f"exposure: {score[1]}")
     assert float(score[1]) <= 3.0
     assert site.run(f"systemd-analyze verify {UNIT}.service 2>&1") == ""
-
-
-def test_a_lan_reaches_the_world_through_the_hub(routers):
-    network = routers.network
-    lan, world = add_lan(network), network.add_host("world")
-    network.hub.join("world", world, "eth0")
-    network.hub.run("ip address add 198.51.100.1/24 dev world")
-    world.run(f"ip address add {BEYOND_THE_HUB}/24 dev eth0")  # with no route back but by NAT
-    for host in (network.site, network.hub):
-        host.sysctl("ipv4/ip_forward", 0)
-    routers.follow("deployment", "Forwarding")
-    wait_for_answer(lan, INNER_HUB)
-    assert not answers(lan, BEYOND_THE_HUB)
-    routers.follow("deployment", "All traffic through the hub")
-    wait_until(lambda: "smate0" in network.site.run(f"ip route get {BEYOND_THE_HUB}"), "the default route")
-    wait_for_answer(lan, BEYOND_THE_HUB)
-    assert "smated_guard" in routers.site.run("nft list tables")  # the unit lets the daemon make it
-    routers.site.run("smated doctor /etc/smated/site.toml")  # which fails if it finds a fault
-    routers.hub.run("smated doctor /etc/smated/hub.toml")
 
 
 def test_reloads_replace_the_key_and_refuse_a_broken_file_without_loss(routers):
@@ -166,7 +144,6 @@ def test_an_upgrade_replaces_the_program(routers):
 
 
 def test_removal_stops_cleanly_and_leaves_routing_as_it_was(routers):
-    routers.network.site.run("ip link del lan0")
     routers.follow("install", "Remove")
     assert routers.site.run("systemctl --failed --no-legend; find /run/smated -type s") == ""
     assert (

@@ -132,9 +132,7 @@ def _nat(flows: Sequence[Flow], rules: Ruleset, *, shows_ours: bool) -> Iterator
             bare[flow.tunnel.nat][str(flow.source)] = None
     if bare[True]:
         cause = f"nat = true, but no rule translates {', '.join(bare[True])}"
-        yield Finding(
-            Verdict.FAIL, "NAT", cause, "The firewall was flushed, or the file not reloaded. Reload the hub."
-        )
+        yield Finding(Verdict.FAIL, "NAT", cause, "Reload the hub. If this stays, its log says why.")
     if bare[False]:
         cause = f"no rule translates {', '.join(bare[False])}, so no answers will come from the Internet"
         remedy = "Unless a router beyond this hub does that, set nat = true in this file, and reload."

@@ -20,7 +20,7 @@ class Flow:
     destination: Network
     incoming: str
     outgoing: tuple[str, ...]  # any one of them will do
-    is_certain: bool  # or else the far end has not said what it sends or expects
+    is_certain: bool  # or else the far end has not said that it wants this, or it is only the router's own
     needs_nat: bool = False
 
 
@@ -49,15 +49,20 @@ def _at_hub(tunnel: Config, host: Host, sites_routes: list[Network] | None) -> I
     behind = [route for route in tunnel.routes if route.prefixlen >= SHORTEST_PREFIX][:MOST_NETWORKS]
     sources = [*behind, *(each.network for each in tunnel.addresses if not each.is_link_local)]
     for destination in destinations:
-        inside = [each for each in host.connected if each.address.network.overlaps(destination)]
-        is_outside = destination.prefixlen < SHORTEST_PREFIX or (destination.is_global and not inside)
-        links = (way.link for way in host.default_exits(destination.version))
-        if not is_outside:
-            links = (host.links[each.link] for each in inside)
-        outgoing = tuple(dict.fromkeys(link.name for link in links))
+        outgoing, is_outside = _ways_to(destination, host)
         for source in sources:
             if outgoing and source.version == destination.version:
+                is_certain = sites_routes is not None and (source in behind or not behind)
                 needs_nat = is_outside and not source.is_global
-                yield Flow(
-                    tunnel, source, destination, tunnel.device, outgoing, sites_routes is not None, needs_nat
-                )
+                yield Flow(tunnel, source, destination, tunnel.device, outgoing, is_certain, needs_nat)
+
+
+def _ways_to(destination: Network, host: Host) -> tuple[tuple[str, ...], bool]:
+    """The links by which it may be reached, and whether it is in the Internet."""
+    direct = [each for each in host.connected if each.address.network.overlaps(destination)]
+    is_outside = destination.prefixlen < SHORTEST_PREFIX or (destination.is_global and not direct)
+    if is_outside:
+        links = [way.link for way in host.default_exits(destination.version)]
+    else:
+        links = [host.links[each.link] for each in direct or host.connected]
+    return tuple(dict.fromkeys(link.name for link in links if link.name != "lo")), is_outside

@@ -67,7 +67,9 @@ class Ruleset:
             if kind == "chain" and "hook" in item:
                 self._hooked[Chain(item["family"], item["table"], item["name"])] = item
             elif kind == "rule":
-                self._rules[Chain(item["family"], item["table"], item["chain"])].append(item["expr"])
+                # What nft cannot put as JSON, it gives as text.
+                rule = [each if isinstance(each, dict) else {"text": each} for each in item["expr"]]
+                self._rules[Chain(item["family"], item["table"], item["chain"])].append(rule)
             elif kind in ("set", "map"):
                 self._sets[item["family"], item["table"], f"@{item['name']}"] = item.get("elem", [])
 
