@@ -19,8 +19,11 @@ from smated.core.sites.sorter import Sorter
 from smated.core.snapshot import HubSnapshot, SiteSnapshot, Snapshot
 from smated.core.tunnel import Tunnel
 from smated.errors import UserError
+from smated.linux import devices
+from smated.linux.collector import Collector
 from smated.linux.packets.pump import FAULT_LOG_SECONDS, Core, Device, Pump, Route
 from smated.linux.packets.tun import Tun
+from smated.linux.routing.netlink.removal import delete_abandoned_devices
 from smated.linux.routing.router import Router
 
 log = logging.getLogger(__name__)
@@ -48,6 +51,8 @@ class Tunnels:
         self._fault_log = Limiter(FAULT_LOG_SECONDS, burst=1)
         self.lone = None if config.serves_sites else Tunnel(config.settings, monotonic())
         self.pump = Pump(self._sort)
+        self._caretaker = devices.Caretaker()
+        self._collector = Collector() if config.serves_sites else None
         if config.serves_sites:
             _allow_many_files()
 
@@ -58,6 +63,8 @@ class Tunnels:
         """
         self._config = config
         self._router.leave_behind(config)
+        if self._collector:
+            self._collector.sites = len(config.sites)
         wanted = {each.device: each for each in config.tunnels}
         gone = [each for each in self._running.values() if not _is_same(each.config, wanted)]
         tuns = [self._stop(each) for each in gone]
@@ -65,17 +72,21 @@ class Tunnels:
             self._change(running, wanted[running.config.device])
         self._note_stranded()
         self.pump.turn()
-        await _close(tuns)
+        await asyncio.to_thread(devices.remove, tuns)
         for each in gone:
             log.info("site %s: removed", each.config.name)
         new = [each for each in config.tunnels if each.device not in self._running]
-        faults = await asyncio.gather(*map(self._start, new, await asyncio.to_thread(_create_devices, new)))
+        created = await asyncio.to_thread(devices.create, [each.device for each in new])
+        faults = await asyncio.gather(*map(self._start, new, created))
+        self._caretaker.take_charge(self._tuns())
         self._note_stranded()
         outages = [(site, fault) for site, fault in zip(new, faults, strict=True) if fault]
         outages += [(site, f"it has no key in {site.key_file}.") for site in config.sites if not site.keys]
         return [_log_outage(*each) for each in outages]
 
     async def start(self) -> None:
+        with suppress(OSError):  # then each device that is in the way says so
+            await asyncio.to_thread(delete_abandoned_devices)
         await self.configure(self._config)
         if self._config.sites and not self._running:
             raise UserError("no site could be started, for the reasons above")
@@ -86,7 +97,10 @@ class Tunnels:
         try:
             await self._router.close()
         finally:
-            await _close([each.tun for each in self._running.values()])
+            await asyncio.to_thread(devices.remove, self._tuns())
+            self._caretaker.dismiss()
+            if self._collector:
+                self._collector.close()
 
     def restrict(self, restriction: Callable[[Settings], Settings]) -> None:
         """From now on the lone tunnel runs on what this makes of its file's settings."""
@@ -121,6 +135,8 @@ class Tunnels:
         yield from self._sorter.sort(arrivals, crowded, now)
         for event in self._sorter.events.take():
             _log_notice(event, "")
+        if self._sorter.waiting:
+            self.pump.sort_again()
 
     def _observe(self, site: Config, now: float) -> SiteSnapshot:
         running = self._running.get(site.device)
@@ -148,7 +164,7 @@ class Tunnels:
         try:
             await self._router.add(tun.index, config)
         except UserError:
-            await _close([tun])
+            await asyncio.to_thread(devices.remove, [tun])
             raise
         return tun
 
@@ -167,6 +183,9 @@ class Tunnels:
         if isinstance(running.core, HubSite):
             self._sorter.remove(running.core)
         return running.tun
+
+    def _tuns(self) -> list[Tun]:
+        return [each.tun for each in self._running.values()]
 
     def _note_stranded(self) -> None:
         self._router.set_stranded([each for each in self._config.sites if each.device not in self._running])
@@ -195,22 +214,6 @@ def _is_same(old: Config, wanted: Mapping[str, Config]) -> bool:
     """A site may get another name, or other keys. With both it is another site, whatever its device."""
     new = wanted.get(old.device)
     return new is not None and (new.name == old.name or not set(new.keys).isdisjoint(old.keys))
-
-
-def _create_devices(configs: list[Config]) -> list[Tun | UserError]:
-    """In one go, since on a busy host each change of thread costs more than a device."""
-    created: list[Tun | UserError] = []
-    for config in configs:
-        try:
-            created.append(Tun(config.device))
-        except UserError as error:
-            created.append(error)
-    return created
-
-
-async def _close(tuns: list[Tun]) -> None:
-    """Off the loop and side by side, since the kernel waits some tens of milliseconds over each."""
-    await asyncio.gather(*(asyncio.to_thread(tun.close) for tun in tuns))
 
 
 def _allow_many_files() -> None:

@@ -2,7 +2,9 @@
 
 import math
 import random
+import weakref
 from ipaddress import ip_address, ip_network
+from unittest.mock import Mock
 
 import pytest
 from hypothesis import given, settings
@@ -10,14 +12,16 @@ from hypothesis import strategies as st
 
 from smated.core.session import handshake, noise
 from smated.core.settings import Settings
-from smated.core.sites import callers, shared
+from smated.core.sites import callers, shared, sorter
 from smated.core.sites.sorter import CROWDED_SHARE
-from smated.core.sites.sources import LINK_LOCAL, source_filter
+from smated.core.sites.sources import source_filter
 from smated.core.wire.header import BINS, FIRST_NUMBER, PIECE, Kind
 from tests.core.sim import Stream
 from tests.core.sim.frames import frame
-from tests.core.sim.hub import SharedHub, key_of
+from tests.core.sim.hub import INNER, SharedHub, key_of
 from tests.core.sim.network import Route
+
+LINK_LOCAL = [*map(ip_network, ("169.254.0.0/16", "fe80::/10", "::/128"))]
 
 
 def initiation(key, instance=bytes(8), attempt=1):
@@ -90,6 +94,38 @@ def test_packets_from_another_network_are_dropped_and_counted_until_it_is_allowe
     assert Stream(pair.site).stop().faults == {}
 
 
+@pytest.mark.parametrize("pps", [50, 2000], ids=["a call", "a heavy flow"])
+def test_a_reload_takes_a_network_away_from_a_site_that_is_sending_from_it(pps):
+    hub = SharedHub()
+    pair = hub.add(0)
+    hub.run(1.5)
+    stream = Stream(pair.site, pps=pps, flows=1, sizes=(200,))
+    hub.run(0.5)
+    hub.sorter.reconfigure(
+        pair.hub.core.site, pair.hub.settings, (ip_network("10.99.1.0/30"),), hub.clock.now
+    )
+    before = stream.received
+    hub.run(0.3)
+    assert stream.stop().received == before > 0
+    assert pair.hub.status.drops["wrong_source"] == stream.lost
+
+
+def frame_from(source):
+    head = b"\x45" + bytes(11) if source.version == 4 else b"\x60" + bytes(7)
+    return bytes(10) + head + source.packed + bytes(len(source.packed))
+
+
+def test_beyond_its_own_networks_a_site_may_send_from_link_local_ones_alone():
+    """Tries the start of every /16, and of every /24 around the site's own network."""
+    starts = [
+        ip_address(number.to_bytes(2).ljust(size, b"\0")) for size in (4, 16) for number in range(1 << 16)
+    ]
+    starts += [ip_address(f"10.99.{number}.0") for number in range(1, 256)]
+    expected = ["10.99.0.0", "169.254.0.0", "::", *(f"{number:x}::" for number in range(0xFE80, 0xFEC0))]
+    kept = source_filter(INNER).keep([*map(frame_from, starts)])
+    assert list(kept) == [frame_from(ip_address(each)) for each in expected]
+
+
 def near(*starts):
     return st.builds(
         lambda start, step: ip_address(start) + step, st.sampled_from(starts), st.integers(0, 15)
@@ -109,10 +145,6 @@ NETWORKS = st.builds(
 @settings(deadline=None)
 @given(st.lists(NETWORKS, max_size=6), st.lists(ADDRESSES, max_size=20))
 def test_the_filter_keeps_exactly_the_sources_that_some_network_holds(networks, sources):
-    def frame_from(source):
-        head = b"\x45" + bytes(11) if source.version == 4 else b"\x60" + bytes(7)
-        return bytes(10) + head + source.packed + bytes(len(source.packed))
-
     allowed = [each for each in sources if any(each in network for network in (*networks, *LINK_LOCAL))]
     assert list(source_filter(networks).keep([*map(frame_from, sources)])) == [*map(frame_from, allowed)]
 
@@ -163,6 +195,118 @@ def test_a_site_that_floods_handshakes_is_limited_and_leaves_the_others_their_nu
     assert sum(map(greedy.holds, range(1 << 16))) == 32
 
 
+def answered(hub):
+    return sum(site.answers > 0 for site in hub.absent)
+
+
+def test_sites_that_dial_together_are_answered_one_by_one_and_a_connected_one_at_once():
+    hub = SharedHub(absent=30)
+    connected = hub.add(0).hub.core.site
+    hub.run(1.5)
+    arrivals = {Route(f"host{n}:1"): [initiation(key_of(1000 + n))] for n in range(30)}
+    arrivals[Route("wan0")], before = [initiation(key_of(0))], connected.answers
+    for site, run, route in hub.sorter.sort(arrivals, False, hub.clock.now):
+        site.receive(run, route, hub.clock.now)
+    assert (connected.answers, answered(hub)) == (before + 1, 1)
+    for count in range(2, 31):
+        assert hub.sorter.waiting
+        hub.deliver([], Route("nothing"))
+        assert answered(hub) == count == sum(site.answers for site in hub.absent[:count])
+    assert not hub.sorter.waiting
+
+
+def test_a_waiting_site_is_answered_once_for_its_latest_attempt_under_any_of_its_keys():
+    hub, route = SharedHub(absent=30), Route("host:1")
+    attempts = [initiation(key_of(1000), attempt=number) for number in range(1, 9)]
+    arrivals, served = {route: [*attempts, initiation(key_of(5000))]}, []
+    for site, run, _ in hub.sorter.sort(arrivals, False, hub.clock.now):
+        site.receive(run, route, hub.clock.now)
+        served += run
+    assert served == attempts[-1:] and not hub.sorter.waiting
+
+
+def test_the_line_is_bounded_and_junk_in_it_takes_turns_too(monkeypatch, macs):
+    monkeypatch.setattr(sorter, "MAX_WAITING_ROUTES", 50)
+    hub, junk = SharedHub(absent=500), initiation(key_of(5000))
+    assert not [*hub.sorter.sort({Route(f"host{n}:1"): [junk] for n in range(80)}, False, hub.clock.now)]
+    assert (len(macs), len(hub.sorter.waiting)) == (1000, 48)
+    for _ in range(10):
+        hub.deliver([], Route("nothing"))
+    assert sum(hub.sorter.strangers.handshakes.values()) == 80
+
+
+def test_a_site_whose_key_has_gone_is_cut_off_at_once():
+    hub = SharedHub()
+    pair = hub.add(0)
+    hub.run(1.5)
+    pair.hub.configure(keys=())
+    stream = Stream(pair.site)
+    hub.run(2)
+    assert stream.stop().received == 0 and not pair.hub.status.up
+
+
+def test_a_reload_gives_a_site_another_key_and_ends_the_session_of_the_old():
+    hub = SharedHub()
+    pair = hub.add(0)
+    hub.run(1)
+    pair.hub.configure(keys=(key_of(7),))
+    hub.run(12)
+    assert not pair.hub.status.up
+    pair.site.configure(keys=(key_of(7),))
+    hub.run(1.5)
+    assert pair.hub.status.up
+
+
+def test_a_session_number_is_one_sites_for_as_long_as_it_holds_it():
+    numbers, first, second = shared.Shared(), Mock(), Mock()
+    assert numbers.claim(7, first) and not numbers.claim(7, second)
+    first.holds.return_value = False
+    assert numbers.holder(7) is None
+    assert numbers.claim(7, second) and numbers.holder(7) is second
+
+
+def test_a_hub_over_its_memory_restarts_the_site_that_holds_most():
+    memory, sites = shared.Shared(), [Mock(memory=mib << 20) for mib in (100, 120, 100, 100, 100)]
+    for site in sites:
+        site.restart.side_effect = lambda *_, site=site: memory.leave(site)
+        memory.weigh(site, 0)
+    assert [site.restart.call_count for site in sites] == [0, 1, 0, 0, 0]
+
+
+def test_what_is_remembered_of_callers_is_bounded_and_goes_with_them(macs):
+    known, own = callers.Callers(), [initiation(key_of(number)) for number in range(20)]
+    for number in range(20):
+        known.set_keys(number, (key_of(number),))
+        known.remember(f"carrier:{number}", number)
+    assert known.recall(own[0], "carrier:99") is None and len(macs) == callers.FREE_KEYS
+    for port in range(100):
+        known.remember(f"roamer{port}:1", 1)
+    assert [known.recall(own[1], f"roamer{port}:1") for port in (0, 99)] == [None, 1]
+    known.remove(1)
+    assert known.recall(own[1], "roamer99:1") is None
+
+
+def test_a_restarted_sites_buffers_are_freed_without_the_garbage_collector():
+    hub = SharedHub()
+    site = hub.add(0).hub.core.site
+    hub.run(0.2)
+    egress = weakref.ref(site._core._egress)
+    site.restart("of a test", hub.clock.now)
+    assert egress() is None
+
+
+def test_an_overlong_initiation_costs_no_mac(macs):
+    hub = SharedHub(absent=1)
+    hub.deliver([initiation(key_of(1000)) + bytes(1000)], Route("host:1"))
+    assert (macs, hub.sorter.strangers.drops["malformed_datagram"]) == ([], 1)
+
+
+def test_a_site_gets_only_so_many_answers_at_once():
+    hub = SharedHub(absent=1)
+    hub.deliver([initiation(key_of(1000), number.to_bytes(8)) for number in range(140)], Route("greedy:1"))
+    assert hub.absent[0].answers == 128
+
+
 def test_in_a_crowded_socket_only_the_site_that_fills_it_loses():
     hub = SharedHub()
     loud, quiet = hub.add(0), hub.add(1)
@@ -170,9 +314,9 @@ def test_in_a_crowded_socket_only_the_site_that_fills_it_loses():
     for pair, seen in shards.items():
         pair.links[0].up.tap = seen.append
     hub.run(1.5)
-    arrivals = {Route("a"): shards[loud][-1:] * 300, Route("b"): shards[quiet][-1:] * 5}
-    for crowded, passed in ((False, 300), (True, CROWDED_SHARE)):
-        assert [len(run) for _, run, _ in hub.sorter.sort(arrivals, crowded, hub.clock.now)] == [passed, 5]
+    arrivals = {Route(name): shards[loud][-1:] * 150 for name in "ab"} | {Route("c"): shards[quiet][-1:] * 5}
+    for crowded, passed in ((False, [150, 150]), (True, [CROWDED_SHARE])):
+        assert [len(run) for _, run, _ in hub.sorter.sort(arrivals, crowded, hub.clock.now)] == [*passed, 5]
     assert [pair.hub.status.drops["hub_busy"] for pair in shards] == [300 - CROWDED_SHARE, 0]
 
 

@@ -1,15 +1,17 @@
-"""A hub with [[site]] tables outlives one site's missing key, its last site, and a want of descriptors."""
+"""A hub of many sites outlives one site's missing key, its last site, a want of descriptors and a crash."""
 
 import json
+import os
 import resource
+import signal
 import subprocess
 from pathlib import Path
 
 import pytest
 
 from smated.cli.main import main
-from smated.lab import Network, wait_until
-from smated.lab.daemons import to_toml
+from smated.lab import Daemons, Network, wait_until
+from smated.lab.daemons import Daemon, to_toml
 from smated.lab.many_sites import ManySites, inner
 from tests.daemon.support import answers, wait_for_answer, wait_for_log
 
@@ -133,3 +135,51 @@ def test_the_daemon_cannot_be_dumped(network):
     ordinary = network.hub.spawn(*without_ptrace, "sleep", "60")
     sites.start_hub()
     assert (is_open(ordinary), is_open(sites.hub.process)) == (True, False)
+
+
+def test_a_reload_narrows_what_a_site_may_send_from(network, run):
+    sites = ManySites(network, [0])
+    table = sites.hub.config["site"][0]
+    table["sources"] = ["172.20.0.0/16"]
+    sites.site(0).start()
+    sites.start_hub()
+    network.site.run("ip address add 172.20.0.1 dev lo")
+    network.hub.run("ip route add 172.20.0.0/16 dev site0")
+    wait_for_answer(network.site, inner(0, 2), "-I 172.20.0.1")
+    del table["sources"]
+    assert run("reload", sites.hub)[0] == 0
+    assert not answers(network.site, inner(0, 2), "-I 172.20.0.1")
+    assert sites.hub.metric("smated_drops_total", site="site0", reason="wrong_source") == 1
+
+
+def test_a_large_hub_leaves_no_device_behind_however_it_ends_and_takes_no_others(network, in_service):
+    def start():
+        started = hub.log().count(" runs ")
+        hub.start()
+        wait_until(lambda: hub.log().count(" runs ") > started, "the hub to start again")
+        assert in_service(hub) == [True] * 20
+
+    sites, neighbour = ManySites(network, range(20)), Daemons(network).hub
+    hub = sites.hub = Daemon(
+        network.hub, network.directory, sites.hub.config | {"monitor": {"socket": "large.sock"}}, "large"
+    )
+    neighbour.config["tunnel"]["listen"] = "0.0.0.0:7448"
+    neighbour.start()
+    network.hub.run("ip tuntap add foreign mode tun; ip link set foreign up")
+    wait_for_log(neighbour, " runs ")
+    sites.start_hub()
+
+    os.killpg(hub.process.pid, signal.SIGHUP)  # as from a terminal
+    hub.stop(signal.SIGKILL)
+    wait_until(lambda: devices(network.hub) == 0, "the caretaker to delete the devices")
+    start()
+    os.killpg(hub.process.pid, signal.SIGKILL)  # with its caretaker
+    hub.process.wait()
+    assert devices(network.hub) == 20
+    start()
+    assert hub.stop() == 0
+    with pytest.raises(ProcessLookupError):
+        os.killpg(hub.process.pid, 0)
+    left = network.hub.run("ip -brief link show type tun").splitlines()
+    assert {line.split()[0] for line in left} == {"smate0", "foreign"}
+    assert "Traceback" not in hub.log()

@@ -23,17 +23,18 @@ _SOURCES_PER_SITE = 64  # a port and an address for every path, twice over
 class Callers:
     def __init__(self) -> None:
         self._envelopes: dict[HubSite, list[Envelope]] = {}
-        self._key_count = 0
+        self.key_count = 0
+        self.searched = 0  # keys, in all searches so far
         self._by_source: dict[str, list[HubSite]] = {}  # the latest first
         self._sources: dict[HubSite, deque[str]] = {}  # the oldest first
         self._paid_until: dict[tuple[int, int], float] = {}
 
     def set_keys(self, site: HubSite, keys: tuple[bytes, ...]) -> None:
-        self._key_count += len(keys) - len(self._envelopes.get(site, ()))
+        self.key_count += len(keys) - len(self._envelopes.get(site, ()))
         self._envelopes[site] = [Envelope(key) for key in keys]
 
     def remove(self, site: HubSite) -> None:
-        self._key_count -= len(self._envelopes.pop(site))
+        self.key_count -= len(self._envelopes.pop(site))
         for source in self._sources.pop(site, ()):
             self._forget(source, site)
 
@@ -42,16 +43,17 @@ class Callers:
         return self._first(datagram, (*known.get(flow, ()), *known.get(_host_of(flow), ())))
 
     def may_search(self, flow: str, now: float) -> bool:
-        return self._key_count <= FREE_KEYS or all(
+        return self.key_count <= FREE_KEYS or all(
             self._paid_until.get(account, -math.inf) <= now + _BURST_SECONDS for account in _accounts(flow)
         )
 
     def search(self, datagram: bytes) -> HubSite | None:
+        self.searched += self.key_count
         return self._first(datagram, self._envelopes)
 
     def charge(self, flow: str, now: float) -> None:
         for account in _accounts(flow):
-            seconds = account[0] * self._key_count / MACS_PER_SECOND
+            seconds = account[0] * self.key_count / MACS_PER_SECOND
             self._paid_until[account] = max(self._paid_until.get(account, now), now) + seconds
 
     def remember(self, flow: str, site: HubSite) -> None:

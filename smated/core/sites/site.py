@@ -94,6 +94,8 @@ class HubSite(Numbers):
     def stop(self) -> None:
         if self._core and self._core.fast_path:
             self._core.fast_path.reclaim()  # the driver may hold it until the next poll
+        if self._core:
+            vars(self._core).clear()  # its parts refer back to it, so its buffers would await the collector
         self._core = self.fast_path = None
         self._shared.leave(self)
 

@@ -111,6 +111,7 @@ class Pump:
         self._serials = itertools.count()
         self._due: dict[Device, None] = {}  # to be polled in the next turn
         self._next_turn: asyncio.Handle | None = None
+        self._next_sort: asyncio.Handle | None = None
         self._most_frames, self._crowd = BATCH_FRAMES, CROWD_DATAGRAMS
         self._fault_log = Limiter(FAULT_LOG_SECONDS, burst=1)
 
@@ -120,8 +121,8 @@ class Pump:
         sources: list[Source] = [*self._sockets, *self._streams]
         for source in sources:
             self.remove(source)
-        if self._next_turn:
-            self._next_turn.cancel()
+        for handle in filter(None, (self._next_turn, self._next_sort)):
+            handle.cancel()
         self._alarm.close()
 
     def add(self, source: Source) -> None:
@@ -172,6 +173,17 @@ class Pump:
         """Poll every core now."""
         self._due = dict.fromkeys(self._devices.values())
         self._poll_due()
+
+    def sort_again(self) -> None:
+        """Once the loop has read every descriptor that is ready, since some datagrams were put off."""
+        self._next_sort = self._next_sort or self._loop.call_soon(self._sort_again)
+
+    def _sort_again(self) -> None:
+        self._next_sort = None
+        try:
+            self._receive({}, False)
+        except BaseException:
+            self._log_fault("dropped datagrams")
 
     def _read_device(self, device: Device) -> None:
         try:

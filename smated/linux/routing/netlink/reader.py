@@ -49,14 +49,14 @@ class Reader:
     def survey(self, targets: Collection[Address], known: Host | None) -> Host:
         rules, routes, addresses = [], [], []
         for version, family in codec.FAMILIES.items():
-            own = self._read(f"IPv{version} rules", codec.read_rule, _dump(RTM_GETRULE, family))
+            own = self._read(f"IPv{version} rules", codec.read_rule, dump(RTM_GETRULE, family))
             rules += own
             if known:
-                routes += _dump(RTM_GETROUTE, family, is_ours, protocol=codec.PROTOCOL)
+                routes += dump(RTM_GETROUTE, family, is_ours, protocol=codec.PROTOCOL)
             else:
                 tables = {rule.table for rule in own if isinstance(rule, SystemRule) and rule.table}
                 routes += self._routes(version, targets, tables - {MAIN_TABLE, LOCAL_TABLE})
-            addresses += _dump(RTM_GETADDR, family)
+            addresses += dump(RTM_GETADDR, family)
         # Links come last: whatever belongs to a link that is missing then has truly lost it.
         links = {link.index: link for link in self._links()}
         held = self._read("addresses", codec.read_address, _trimmed(addresses, codec.ADDRESS_PARTS))
@@ -82,7 +82,7 @@ class Reader:
         return [value for body in bodies if (value := new[body])]
 
     def _links(self) -> list[Link]:
-        return self._read("links", codec.read_link, _trimmed(_dump(RTM_GETLINK, 0), codec.LINK_PARTS))
+        return self._read("links", codec.read_link, _trimmed(dump(RTM_GETLINK, 0), codec.LINK_PARTS))
 
     def _hops(self, subject: str, routes: Iterable[bytes]) -> list[KernelRoute]:
         return list(chain(*self._read(subject, codec.read_hops, _trimmed(routes, codec.ROUTE_PARTS))))
@@ -91,13 +91,13 @@ class Reader:
         """`tables` are those that the operator's rules name."""
         family, matters = codec.FAMILIES[version], route_test(version, targets)
         with contextlib.suppress(_TooMany):
-            return _dump(RTM_GETROUTE, family, matters, MAX_LISTED_ROUTES)
+            return dump(RTM_GETROUTE, family, matters, MAX_LISTED_ROUTES)
         routes = []
         for protocol in PROTOCOLS:
-            routes += _dump(RTM_GETROUTE, family, matters, protocol=protocol)
+            routes += dump(RTM_GETROUTE, family, matters, protocol=protocol)
         for table in tables:
             with contextlib.suppress(_TooMany, FileNotFoundError):
-                routes += _dump(RTM_GETROUTE, family, matters, MAX_LISTED_ROUTES, table=table)
+                routes += dump(RTM_GETROUTE, family, matters, MAX_LISTED_ROUTES, table=table)
         wanted = [NOWHERE[version], *(target for target in targets if target.version == version)]
         uplinks = [link for link in self._links() if link.running and not link.is_tunnel]
         return [*routes, *filter(matters, _look_up(wanted, uplinks))]
@@ -117,7 +117,7 @@ def _look_up(addresses: list[Address], links: list[Link]) -> Iterator[bytes]:
                 yield channel.ask(RTM_GETROUTE, request)
 
 
-def _dump(
+def dump(
     kind: int,
     family: int,
     keep: Callable[[bytes], bool] = bool,
