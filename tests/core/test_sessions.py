@@ -9,6 +9,7 @@ from smated.core.session import keyring
 from smated.core.settings import MAX_PATHS, PathSettings
 from smated.core.wire.header import Kind
 from tests.core.sim import KEY, Link, Pair, Stream, call
+from tests.core.sim.frames import frame
 from tests.core.sim.network import Route
 
 OTHER_KEY = bytes(range(100, 132))
@@ -87,6 +88,22 @@ def test_keys_are_replaced_long_before_their_counters_run_out(monkeypatch):
     pair.run(5)
     assert stream.stop().faults == {}
     assert pair.hub.status.handshakes["completed"] > 5
+
+
+@pytest.mark.parametrize("burst", [1, 20])
+def test_a_key_that_cannot_be_replaced_seals_no_more_than_its_limit(monkeypatch, burst):
+    monkeypatch.setattr(keyring, "REKEY_AFTER_SHARDS", 200)
+    monkeypatch.setattr(keyring, "REJECT_AFTER_SHARDS", 800)
+    pair = Pair([Link(100)], protect=0, settle=0)
+    lane, carry = pair.links[0].up, pair.links[0].up.carry
+    sealed = record([lane], lambda datagram: not is_handshake(datagram))
+    pair.run(1.5)
+    lane.carry = lambda datagram, *rest: [] if is_handshake(datagram) else carry(datagram, *rest)
+    for _ in range(1600 // burst):
+        for _ in range(burst):
+            pair.site.send(frame(bytes(1300), 1, 2))
+        pair.run(burst / 200)
+    assert 800 <= len(sealed) < 950  # the count is looked at twice a second
 
 
 @pytest.mark.parametrize("name", ["site", "hub"])
@@ -205,6 +222,21 @@ def test_replayed_shards_move_no_path_and_revive_none():
     assert pair.hub.status.drops["replay"] == len(recorded)
     assert (pair.hub.path(0).state, pair.hub.path(0).endpoint) == ("down", str(Route("wan0")))
     assert stream.faults == {}
+
+
+def test_a_late_shard_is_taken_once():
+    pair, late = Pair([Link()], protect=0), []
+    lane = pair.links[0].up
+    lane.carry = lambda datagram, *_: late.append(datagram) or []
+    pair.site.inject(Kind.BARE, [b""])
+    pair.run(0.002)
+    del lane.carry
+    pair.site.inject(Kind.BARE, [b""])
+    pair.run(0.1)
+    for replays in (0, len(late), 2 * len(late)):
+        for datagram in late:
+            pair.hub.receive(datagram, Route("wan0"))
+        assert late and pair.hub.status.drops["replay"] == replays
 
 
 def test_a_shard_carried_over_to_another_path_is_not_taken_for_a_sign_of_life():
