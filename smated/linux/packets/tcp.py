@@ -25,6 +25,10 @@ BACKLOG_BYTES = 1 << 20
 READ_BYTES = 128 << 10
 UNANSWERED_BYTES = 4096  # a few dozen handshakes
 HEADER_BYTES = {socket.AF_INET: 52, socket.AF_INET6: 72}  # IP, and TCP with timestamps
+# TCP learns of a narrow link only by ICMP, which many drop. So its packets keep to a size that passes on
+# nearly every link, IPv6's minimum, or else to IPv4's.
+USUAL_MTU, NARROW_MTU = 1280, 576
+_OPTION_BYTES = 12  # of those headers, which count as part of a segment's size (RFC 6691)
 
 
 class _Chunk(NamedTuple):
@@ -143,12 +147,18 @@ class Connection:
 
 
 def connect(
-    source: Address, interface: str | None, remote: Address, port: int, on_end: Callable[[Connection], None]
+    source: Address,
+    interface: str | None,
+    remote: Address,
+    port: int,
+    on_end: Callable[[Connection], None],
+    is_narrow: bool = False,
 ) -> Connection:
     """Returns at once. What is sent meanwhile waits for the connection."""
     stream = socket.socket(socket.AF_INET if remote.version == 4 else socket.AF_INET6)
     try:
         stream.setblocking(False)
+        limit_packets(stream, NARROW_MTU if is_narrow else USUAL_MTU)
         if interface:
             stream.setsockopt(socket.SOL_SOCKET, socket.SO_BINDTODEVICE, interface.encode())
         stream.bind((str(source), 0))
@@ -158,6 +168,13 @@ def connect(
     except OSError:
         stream.close()
         raise
+
+
+def limit_packets(stream: socket.socket, mtu: int) -> None:
+    """Call before the connection is made. The peer is told, so it holds in both directions."""
+    stream.setsockopt(
+        socket.IPPROTO_TCP, socket.TCP_MAXSEG, mtu - HEADER_BYTES[stream.family] + _OPTION_BYTES
+    )
 
 
 def _tune(stream: socket.socket) -> None:

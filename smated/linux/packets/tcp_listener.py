@@ -12,7 +12,7 @@ from smated.config.model import Endpoint
 from smated.errors import UserError
 from smated.linux.packets.pump import Pump
 from smated.linux.packets.sockets import IP_FREEBIND, explain_listen_error
-from smated.linux.packets.tcp import Connection
+from smated.linux.packets.tcp import USUAL_MTU, Connection, limit_packets
 
 MAX_STRANGERS = 256
 STRANGER_SECONDS = 10.0  # for a handshake and a first shard, with several losses
@@ -32,6 +32,7 @@ def listen(endpoint: Endpoint) -> socket.socket:
         server.setsockopt(socket.IPPROTO_IP, IP_FREEBIND, 1)  # its link may come up later
         if server.family == socket.AF_INET6:
             server.setsockopt(socket.IPPROTO_IPV6, socket.IPV6_V6ONLY, 1)
+        limit_packets(server, USUAL_MTU)  # for sites of a release that does not
         server.bind((endpoint.host, endpoint.port))
         server.listen(MAX_STRANGERS)
     except OSError as error:

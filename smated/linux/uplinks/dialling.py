@@ -32,6 +32,7 @@ FALLBACK_SECONDS = 2.0  # down for this long, a path tries TCP and the hub's oth
 TRIAL_SECONDS = 4.0  # and two round trips
 RETIRED_SECONDS = 5.0  # and a round trip
 UDP_RETRY_SECONDS = 10.0  # between the trials of UDP by a path on TCP
+PROBATION_SECONDS = 10.0  # a connection that fails sooner may have met a link that drops its segments
 
 
 @dataclass(eq=False)
@@ -40,6 +41,7 @@ class Flow:
     target: Target
     way: Way
     until: float = math.inf  # when a trial ends, or a retired socket is closed
+    is_narrow: bool = False  # TCP with the smallest segments
 
 
 class Dialling:
@@ -67,7 +69,7 @@ class Dialling:
         self._trials: dict[Target, Flow] = {}
         self._retired: list[Flow] = []
         self._changed_at = self._dialled_at = monotonic()
-        self._redial = False
+        self._redial = self._is_next_narrow = False
 
     @property
     def _name(self) -> str:
@@ -143,6 +145,8 @@ class Dialling:
     def _tick_while_up(self, now: float) -> None:
         if self._choice:
             self._choice.observe(self._read(), self._is_on_tcp, now)
+        if self._current and self._is_on_tcp and now >= self._dialled_at + PROBATION_SECONDS:
+            self._is_next_narrow = self._current.is_narrow
 
     def _tick_while_down(self, now: float) -> None:
         self._search.ask_system()
@@ -195,20 +199,23 @@ class Dialling:
         if (way := target.planned) is None:
             return None
         ends = way.exit.source, self.config.interface, way.remote, target.port
+        is_narrow = self._is_next_narrow
         try:
-            socket = tcp.connect(*ends, self._on_end) if target.is_tcp else PathSocket(*ends)
+            socket = tcp.connect(*ends, self._on_end, is_narrow) if target.is_tcp else PathSocket(*ends)
         except OSError as error:
             self._report(target, f"cannot reach {way.remote} from {way.exit.source}: {error.strerror}")
             return None
         self._pump.add(socket)
         if self.has_twin:
             self._replan()
-        return Flow(socket, target, way)
+        return Flow(socket, target, way, is_narrow=is_narrow)
 
     def _use(self, flow: Flow | None) -> None:
         old, self._current, self._dialled_at = self._current, flow, monotonic()
         if flow:
             self._tunnel.attach(self._id, flow.socket.route, monotonic())
+            if flow.target.is_tcp:  # unless it lasts
+                self._is_next_narrow = not flow.is_narrow
         elif old:
             self._tunnel.detach(self._id, monotonic())
         if old:
