@@ -7,7 +7,8 @@ from ipaddress import ip_address
 from typing import NamedTuple
 
 from smated.cli.doctor.finding import Finding, Verdict
-from smated.cli.doctor.probe import Unresolved, hub_answers, resolve
+from smated.cli.doctor.names import Lookups
+from smated.cli.doctor.probe import Unresolved, hub_answers
 from smated.cli.terminal import counted, milliseconds
 from smated.config.model import Address, Config, Endpoint, PathConfig
 from smated.core.snapshot import PathSnapshot
@@ -26,27 +27,47 @@ SILENCE = Trouble("the hub does not answer", "")  # the remedy depends on the ot
 ONLY_TCP = Trouble(
     "UDP gets no answer, so it runs over TCP", "TCP stalls at each loss. Let UDP pass if you can."
 )
+PREFERS_TCP = Trouble(
+    "UDP answers, but has been throttled, cut or blocked, so it runs over TCP",
+    "The log says what was seen. The daemon tries UDP again within half an hour.",
+)
 
 
 def examine_site(config: Config, host: Host, status: Status | None) -> Iterator[Finding]:
     reported = {path.name: path for path in status.paths} if status else {}
     up = {name for name, path in reported.items() if path.state == "up"}
-    suspects = [path for path in config.paths if path.settings.name not in up]
+    fallen_back = {name for name in up if reported[name].transport == "tcp"}
+    suspects = [
+        path
+        for path in config.paths
+        if path.settings.name not in up or (path.settings.name in fallen_back and not path.tcp_only)
+    ]
+    endpoints = {
+        path: str(reported[name].endpoint) for path in config.paths if (name := path.settings.name) in up
+    }
+    lookups = Lookups(suspects, host, endpoints)
     with ThreadPoolExecutor(len(config.paths)) as pool:
-        troubles = dict(zip(suspects, pool.map(lambda path: _trouble(path, config), suspects), strict=True))
+        results = pool.map(lambda path: _trouble(path, config, lookups), suspects)
+        troubles = dict(zip(suspects, results, strict=True))
     key_works = bool(up) or any(each in (None, ONLY_TCP) for each in troubles.values())
     for path in config.paths:
         name, trouble = path.settings.name, troubles.get(path)
         if name in up:
-            yield _working(reported[name], wants_udp=not path.tcp_only)
+            why_tcp = ONLY_TCP if trouble else PREFERS_TCP
+            yield _working(reported[name], why_tcp if path in troubles else None)
+        elif trouble and trouble != ONLY_TCP and (walled_in := lookups.login_page(path)):
+            yield walled_in
         elif trouble == ONLY_TCP and not status:
             yield Finding(Verdict.WARN, f"path {name}", trouble.cause, trouble.remedy)
         elif trouble == SILENCE:
             remedy = _on_silence(path, config, key_works=key_works, running=bool(status)) + _tcp_advice(path)
-            yield Finding(Verdict.FAIL, f"path {name}", SILENCE.cause, remedy)
+            yield Finding(
+                Verdict.FAIL, f"path {name}", SILENCE.cause, lookups.told(path.remote.host) + remedy
+            )
         elif trouble and trouble != ONLY_TCP:
             advice = _tcp_advice(path) if trouble.is_blocked and key_works else ""
-            yield Finding(Verdict.FAIL, f"path {name}", trouble.cause, trouble.remedy + advice)
+            told = lookups.told(path.remote.host) if trouble.is_blocked else ""
+            yield Finding(Verdict.FAIL, f"path {name}", trouble.cause, told + trouble.remedy + advice)
         elif status:
             remedy = "If the file or the key has changed, reload the daemon. If not, try again in a moment."
             yield Finding(Verdict.FAIL, f"path {name}", "the hub answers, but the path is not up", remedy)
@@ -54,22 +75,24 @@ def examine_site(config: Config, host: Host, status: Status | None) -> Iterator[
             yield Finding(Verdict.OK, f"path {name}", "the hub answers, and has the same key")
 
 
-def _trouble(path: PathConfig, config: Config) -> Trouble | None:
+def _trouble(path: PathConfig, config: Config, lookups: Lookups) -> Trouble | None:
     """None if the hub answers by the transport that the path prefers."""
-    trouble = _trouble_at(path.remote, path, config, over_tcp=path.tcp_only)
+    trouble = _trouble_at(path.remote, path, config, lookups, over_tcp=path.tcp_only)
     if trouble is None or path.tcp_only or path.remote_tcp is None:
         return trouble
-    fallback = _trouble_at(path.remote_tcp, path, config, over_tcp=True)
+    fallback = _trouble_at(path.remote_tcp, path, config, lookups, over_tcp=True)
     if fallback is None:
         return ONLY_TCP
     return fallback if trouble == SILENCE else trouble
 
 
-def _trouble_at(remote: Endpoint, path: PathConfig, config: Config, *, over_tcp: bool) -> Trouble | None:
+def _trouble_at(
+    remote: Endpoint, path: PathConfig, config: Config, lookups: Lookups, *, over_tcp: bool
+) -> Trouble | None:
     """None if the hub answers at one of its addresses."""
     transport, suffix = ("TCP", "_tcp") if over_tcp else ("UDP", "")
     try:
-        addresses = resolve(remote.host)
+        addresses = lookups.candidates(remote.host)
     except Unresolved as error:
         remedy = f"Check its spelling and /etc/resolv.conf, or give the hub's address in remote{suffix}."
         return Trouble(f"cannot resolve {remote.host} ({error})", remedy)
@@ -85,6 +108,7 @@ def _trouble_at(remote: Endpoint, path: PathConfig, config: Config, *, over_tcp:
     for address, way in exits.items():
         try:
             if hub_answers(way, address, remote.port, config.keys, over_tcp=over_tcp):
+                lookups.found.add(address)
                 return None
             trouble = SILENCE
         except ConnectionRefusedError:
@@ -121,14 +145,14 @@ def _tcp_advice(path: PathConfig) -> str:
     )
 
 
-def _working(path: PathSnapshot, *, wants_udp: bool = False) -> Finding:
+def _working(path: PathSnapshot, why_tcp: Trouble | None = None) -> Finding:
     subject = f"path {path.name}"
     if failures := path.authentication_failures:
         cause = f"up, but {counted(failures, 'shard')} arrived corrupted or forged"
         return Finding(Verdict.WARN, subject, cause, "If the count grows, suspect the link or its modem.")
+    if why_tcp:
+        return Finding(Verdict.WARN, subject, why_tcp.cause, why_tcp.remedy)
     over = " over TCP" if path.transport == "tcp" else ""
-    if over and wants_udp:
-        return Finding(Verdict.WARN, subject, ONLY_TCP.cause, ONLY_TCP.remedy)
     return Finding(Verdict.OK, subject, f"up{over}, with a round trip of {milliseconds(path.round_trip)}")
 
 
