@@ -28,7 +28,7 @@ from smated.linux.routing.router import Router
 
 log = logging.getLogger(__name__)
 
-SNAPSHOT_SECONDS = 0.0005  # at a stretch. Writing them down takes some five times as long.
+SNAPSHOT_SECONDS = 0.002  # at a stretch, on the packet loop
 
 
 @dataclass
