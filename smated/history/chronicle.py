@@ -3,9 +3,12 @@
 import math
 from collections import deque
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 from typing import NamedTuple
 
+from smated.core.limiter import Limiter
 from smated.core.paths.verdict import Verdict
+from smated.core.settings import MAX_PATHS
 from smated.core.snapshot import PathSnapshot, Snapshot
 from smated.history.events import Event, Kind
 from smated.history.spans import Span, Spans, State
@@ -14,6 +17,8 @@ from smated.history.trouble import SETTLE_SECONDS, Cost, Spell, Trouble
 # Silence and flapping are left out: they come with the outages, which have events of their own.
 _FAILED = frozenset({Verdict.COLLAPSED, Verdict.NARROW, Verdict.LOSSY, Verdict.LATE})
 _UNJUDGED = frozenset({Verdict.SILENT, Verdict.FLAPPING})
+# A site names its own paths. One that keeps renaming them must not crowd the others out of a hub's history.
+_NEW_NAME_SECONDS, _NEW_NAME_BURST = 600.0, 4 * MAX_PATHS
 
 
 class _Subject(NamedTuple):
@@ -63,6 +68,7 @@ class Chronicle:
         self._paths: dict[str, _Counts] = {}  # this and the next: at the last look
         self._packets = (0, 0, 0)
         self._once_protected: frozenset[str] = frozenset()
+        self._new_names = Limiter(_NEW_NAME_SECONDS, _NEW_NAME_BURST)
         self._cost = Cost()
         self._now, self._time = -math.inf, 0.0
 
@@ -70,6 +76,11 @@ class Chronicle:
         """`now` is monotonic, and `time` the time of day. Returns the events that are ready, in order."""
         elapsed = now - self._now if self._now > -math.inf else 0.0
         self._now, self._time = now, time
+        followed = [
+            path for path in snapshot.paths if path.name in self._paths or self._new_names.allows(now)
+        ]
+        if len(followed) < len(snapshot.paths):
+            snapshot = replace(snapshot, paths=tuple(followed))
         self._count(snapshot, elapsed)
         for finding in self._findings(snapshot):
             self._follow(finding)

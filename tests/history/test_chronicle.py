@@ -1,6 +1,7 @@
 """What is recorded of two real cores on the simulator."""
 
 import math
+from dataclasses import replace
 
 import pytest
 
@@ -9,6 +10,7 @@ from smated.history.chronicle import Chronicle
 from smated.history.spans import HOUR, Spans
 from smated.history.summary import summarise
 from tests.core.sim import Link, Pair, Stream, call
+from tests.monitor.samples import PATH, SNAPSHOT
 
 EPOCH = 1_800_000_000
 
@@ -155,3 +157,14 @@ def test_a_stop_does_not_swallow_the_end_of_an_outage():
     call(watcher.pair.site)
     watcher.pair.outage(0, seconds=1, rest=0.8)
     assert [(each.event, each.lost) for each in watcher.chronicle.close()] == [("path_up", 0)]
+
+
+def test_a_site_that_keeps_renaming_its_paths_cannot_fill_the_history():
+    spans = Spans(HOUR)
+    chronicle, events = Chronicle("van", spans, grace=10), []
+    for second in range(500):
+        paths = (PATH, replace(PATH, name=f"name {second}"))
+        events += chronicle.look(replace(SNAPSHOT, paths=paths), second, EPOCH + second)
+    assert len(events) < 150
+    (kept,) = (each for each in summarise(spans.take_changed(), 0) if each.watched_seconds and each.name)
+    assert (kept.name, kept.watched_seconds) == (PATH.name, 499)
