@@ -116,6 +116,11 @@ def run(arguments: argparse.Namespace) -> int:
         print(protection_choice(Policy.protect if arguments.protect is None else arguments.protect))
     if arguments.spare_hub and not ends[0][0].routes:
         print("Only `routes` move to the spare. List the same networks in both of the site's files.")
+    if arguments.all_traffic:
+        print(
+            "While no daemon runs, as at boot, the LAN's traffic leaves unencrypted. For a kill switch, add\n"
+            f'when_stopped = "drop" under [tunnel] in {ends[-1][0].file.name}.'
+        )
     steps.show(_next_steps(ends))
     written = [file for site, hub in ends for file in (site.file, hub.file, site.key_file)]
     doubts.report(dict.fromkeys(_doubts(arguments, ends, uplinks, host)), written)

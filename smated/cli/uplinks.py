@@ -41,6 +41,7 @@ def find_uplinks(host: Host, hub: Endpoint) -> list[str]:
     address = network.literal(hub.host)
     versions = [address.version] if address else EVERYWHERE
     exits = [way for version in versions for way in host.default_exits(version)]
+    exits += host.borrowing_exits() if 6 in versions else []
     exits.sort(key=lambda way: way.route.metric)
     uplinks = [way.link.name for way in exits if not _doubt(way, host)]
     for name, doubt in {way.link.name: _doubt(way, host) for way in exits}.items():

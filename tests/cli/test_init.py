@@ -26,7 +26,14 @@ def test_the_two_files_match(tmp_path, capsys):
     assert (site.routes, hub.routes) == ((ip_network("0.0.0.0/0"),), (ip_network("192.168.50.0/24"),))
     assert (site.policy.protect, hub.policy) == ("auto", None)
     steps = capsys.readouterr().out
-    for step in ("UDP port 500", "smated@office-hub", "ip_forward=1", "NAT", "ping -c 3 10.7.0.6"):
+    for step in (
+        "UDP port 500",
+        "smated@office-hub",
+        "ip_forward=1",
+        "NAT",
+        "ping -c 3 10.7.0.6",
+        "when_stopped",
+    ):
         assert step in steps
 
 

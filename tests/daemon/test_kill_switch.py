@@ -75,6 +75,8 @@ def test_it_is_put_up_from_the_last_good_file_and_ends_with_a_reload(network):
         site.run("for ip in 'ip -4' 'ip -6'; do while $ip rule del iif lo 2>/dev/null; do :; done; done")
         daemons.site.file.write_text("[tunnel")
         assert "last good settings" in guard(daemons.site)
+        finding = site.run(f"{shlex.join(SMATED)} doctor {daemons.site.file}", check=False)
+        assert "FAIL  kill switch: drops what this host would forward to 172.16.0.0/12, 198.51" in finding
         send_far(lan)
         assert (clear(), routing(site)) == (0, up)
 

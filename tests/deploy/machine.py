@@ -12,12 +12,38 @@ from tests.daemon.support import make_private_mounts
 
 # Those of the kernel's cgroup hierarchies in which systemd keeps its services, by their controllers.
 HIERARCHIES = {"": ("/sys/fs/cgroup/unified", "/sys/fs/cgroup"), "name=systemd": ("/sys/fs/cgroup/systemd",)}
+POWER_OFF = signal.SIGRTMIN + 4  # as systemd takes it
 
 
 class Machine:
-    def __init__(self, host, first_process):
-        self.host = host
-        self._first_process = first_process
+    def __init__(self, host, command):
+        self.host, self._command = host, command
+        self._power = ExitStack()
+
+    def switch_on(self):
+        nspawn = self._nspawn = self.host.spawn(*self._command, stdout=subprocess.DEVNULL)
+        self._power.callback(nspawn.wait, 60)
+        self._power.callback(nspawn.kill)
+        self._first_process = wait_until(
+            lambda: _systemd_under(nspawn), f"{self.host.name}'s systemd to start"
+        )
+        self._power.callback(os.kill, self._first_process, signal.SIGKILL)
+        wait_until(
+            lambda: self.run("systemctl is-system-running", check=False) in ("running\n", "degraded\n"),
+            f"{self.host.name} to boot",
+        )
+        self.run("chmod 0666 /dev/net/tun")  # as udev does on a real host
+
+    def cut_power(self):
+        self._power.close()
+
+    def reboot(self, while_off=""):
+        """The network namespace lives on. The script `while_off` clears what a kernel would forget."""
+        os.kill(self._first_process, POWER_OFF)
+        self._nspawn.wait(120)
+        self._power.pop_all()
+        self.host.run(while_off)
+        self.switch_on()
 
     def run(self, script, check=True):
         """As root, in root's home, with nothing of our own environment."""
@@ -50,17 +76,9 @@ def boot(host, debian_root, directory, options):
     with ExitStack() as cleanup:
         groups = cleanup.enter_context(_own_cgroups(f"smated-test-{os.getpid()}-{host.name}"))
         join = "".join(f"echo $$ >{group}/cgroup.procs; " for group in groups)
-        nspawn = host.spawn("sh", "-ec", f'{join}exec "$@"', "sh", *command, stdout=subprocess.DEVNULL)
-        cleanup.callback(nspawn.wait, 60)
-        cleanup.callback(nspawn.kill)
-        first_process = wait_until(lambda: _systemd_under(nspawn), f"{host.name}'s systemd to start")
-        cleanup.callback(os.kill, first_process, signal.SIGKILL)
-        machine = Machine(host, first_process)
-        wait_until(
-            lambda: machine.run("systemctl is-system-running", check=False) in ("running\n", "degraded\n"),
-            f"{host.name} to boot",
-        )
-        machine.run("chmod 0666 /dev/net/tun")  # as udev does on a real host
+        machine = Machine(host, ["sh", "-ec", f'{join}exec "$@"', "sh", *command])
+        cleanup.callback(machine.cut_power)
+        machine.switch_on()
         yield machine
 
 

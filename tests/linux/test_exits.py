@@ -89,7 +89,9 @@ def test_a_link_with_no_global_address_borrows_those_of_the_lan(own, hint, expec
         held(5, "2001:db8:b::1/64"),
     )
     routes = via("fe80::1", "::/0", **hint), KernelRoute(ip_network("::/0"), 3)
-    exits = Host(links, (held(2, own), *unfit, *lans), routes).find_exits(HUB_V6, "wan", None)
+    host = Host(links, (held(2, own), *unfit, *lans), routes)
+    assert {each.link.name for each in host.borrowing_exits()} == ({"wan"} if own == "fe80::2/64" else set())
+    exits = host.find_exits(HUB_V6, "wan", None)
     assert [(each.link.name, str(each.source)) for each in exits] == [("wan", each) for each in expected]
 
 

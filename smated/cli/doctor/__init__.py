@@ -8,14 +8,24 @@ from collections.abc import Iterator
 from pathlib import Path
 
 from smated.cli.control import ask_statuses
-from smated.cli.doctor import daemon, files, firewall, forwarding, paths, protection, routing, sites, traffic
+from smated.cli.doctor import (
+    daemon,
+    files,
+    firewall,
+    forwarding,
+    kill_switch,
+    paths,
+    protection,
+    routing,
+    sites,
+    traffic,
+)
 from smated.cli.doctor.finding import Finding, Verdict
 from smated.cli.doctor.flows import flows_of
 from smated.cli.terminal import BOLD, counted, paint
 from smated.cli.uplinks import survey
-from smated.config import load
+from smated.config import ConfigError, load
 from smated.config.faults import plain
-from smated.config.model import Config
 
 ANY_HOST = Finding(
     Verdict.WARN,
@@ -40,7 +50,7 @@ def run(arguments: argparse.Namespace) -> int:
     for file in [arguments.file] if arguments.file else files.find():
         if not arguments.file:
             print("\n" * bool(verdicts) + paint(plain(str(file)), BOLD))
-        for finding in _examine(load(file)):
+        for finding in _examine(file):
             print(finding, flush=True)
             verdicts.append(finding.verdict)
     failures, warnings = verdicts.count(Verdict.FAIL), verdicts.count(Verdict.WARN)
@@ -48,7 +58,12 @@ def run(arguments: argparse.Namespace) -> int:
     return 1 if failures else 0
 
 
-def _examine(config: Config) -> Iterator[Finding]:
+def _examine(file: Path) -> Iterator[Finding]:
+    try:
+        config = load(file)
+    except ConfigError:
+        yield from kill_switch.examine_drops(file, survey())
+        raise
     yield from (Finding(Verdict.WARN, "file", warning) for warning in config.warnings)
     if config.metrics and config.hosts is None:
         yield ANY_HOST
@@ -58,6 +73,7 @@ def _examine(config: Config) -> Iterator[Finding]:
     up = {each.device: each for each in statuses if each.up}
     if status:
         yield from files.examine_running(config)
+    yield from kill_switch.examine(config, host, is_running=bool(status))
     if not up:
         yield from files.examine_place(config, host)
     examine_paths = paths.examine_site if config.paths else paths.examine_hub

@@ -144,6 +144,16 @@ class Host:
                 exits.append(self._best_exit(routes, [held], EVERYWHERE[version][0]))
         return exits
 
+    def borrowing_exits(self) -> list[Exit]:
+        """For the links with an IPv6 default route and no address of their own but a link-local one."""
+        anywhere, addressed = EVERYWHERE[6][0], {way.link.index for way in self.default_exits(6)}
+        return [
+            self._best_exit([route], [held], anywhere)
+            for route in self._outside()
+            if route.destination == EVERYWHERE[6] and route.link not in addressed
+            for held in self._borrowed(self.links[route.link], anywhere, [])
+        ]
+
     def routeless_exits(self, version: int) -> list[Exit]:
         """An exit for each address of each point-to-point link that has no default route."""
         routed = {way.link for way in self.default_exits(version)}
