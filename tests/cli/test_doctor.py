@@ -240,3 +240,14 @@ def test_forwarding_matters_at_a_site_only_if_it_has_a_lan(network, doctor):
     findings = doctor(site)[1]
     assert "FAIL forwarding" in findings
     assert "192.168.60.0/24 is also reached by lan" in findings["WARN routes"]
+
+
+@pytest.mark.root
+def test_a_path_that_is_off_for_its_allowance_is_no_failure(network, doctor):
+    daemons = Daemons(network, protect=0, paths={"lte": {"allowance": "1kB", "when_spent": "off"}})
+    start(daemons.hub)
+    start(daemons.site)
+    daemons.site.wait_for_path("dsl")
+    wait_until(lambda: "has spent its allowance" in daemons.site.log(), "the SIM to be spent")
+    status, findings = doctor(daemons.site)
+    assert status == 0 and "allowance is spent until" in findings["WARN path lte"]

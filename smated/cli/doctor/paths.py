@@ -9,12 +9,13 @@ from typing import NamedTuple
 from smated.cli.doctor.finding import Finding, Verdict
 from smated.cli.doctor.names import Lookups
 from smated.cli.doctor.probe import Unresolved, hub_answers
-from smated.cli.terminal import counted, milliseconds
+from smated.cli.terminal import milliseconds
 from smated.config.model import Address, Config, Endpoint, PathConfig
 from smated.core.snapshot import PathSnapshot
 from smated.linux.routing.host import Exit, Host, NoExit
 from smated.linux.routing.netlink import Netlink
 from smated.monitor.document import Status
+from smated.units import counted
 
 
 class Trouble(NamedTuple):
