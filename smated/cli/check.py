@@ -7,10 +7,10 @@ import argparse
 import sys
 from pathlib import Path
 
-from smated.cli.terminal import counted
 from smated.config import load
 from smated.config.model import Config
 from smated.config.render import effective
+from smated.units import counted
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

@@ -8,9 +8,10 @@ from shutil import get_terminal_size
 from statistics import fmean
 from typing import Literal
 
-from smated.cli.terminal import BOLD, DIM, GREEN, RED, YELLOW, columns, is_terminal, paint, scaled, sparkline
+from smated.cli.terminal import BOLD, DIM, GREEN, RED, YELLOW, columns, is_terminal, paint, sparkline
 from smated.lab import Tally
 from smated.lab.link import Engine
+from smated.units import scaled
 
 Fault = Literal["cut", "corrupt"]
 

@@ -11,7 +11,6 @@ from contextlib import closing, suppress
 from pathlib import Path
 
 from smated.cli.control import NotRunning, ask
-from smated.cli.terminal import counted
 from smated.config import ConfigError, control_socket_of, load
 from smated.config.faults import plain
 from smated.errors import UserError
@@ -20,6 +19,7 @@ from smated.linux.routing.installer import Installer
 from smated.linux.routing.netlink import Netlink, masquerade
 from smated.linux.routing.remains import Remains
 from smated.linux.routing.wanted import Plan
+from smated.units import counted
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

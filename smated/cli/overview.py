@@ -2,12 +2,13 @@
 
 from collections.abc import Iterator
 
-from smated.cli.terminal import BOLD, GREEN, RED, YELLOW, columns, counted, milliseconds, paint, scaled
+from smated.cli.terminal import BOLD, GREEN, RED, YELLOW, columns, milliseconds, paint
 from smated.config.faults import plain
 from smated.core.settings import DEFAULT_CLASS
 from smated.core.snapshot import ClassSnapshot, Download, PathSnapshot
 from smated.history.allowance.meter import WARNING_SHARE
 from smated.monitor.document import SiteStatus, Status
+from smated.units import counted, scaled
 
 PATH_HEADING = ("PATH", "STATE", "RTT", "QUEUE", "LOSS", "RATE", "MTU", "SENT", "RECEIVED", "ENDPOINT")
 CLASS_HEADING = ("CLASS", "PROTECT", "COST", "SENT", "DROPPED", "RECEIVED", "REPAIRED", "LOST")

@@ -1,9 +1,10 @@
 """The status of a hub of many sites: a line for each."""
 
 from smated.cli.overview import counts, verdict
-from smated.cli.terminal import BOLD, RED, YELLOW, columns, counted, milliseconds, paint, scaled
+from smated.cli.terminal import BOLD, RED, YELLOW, columns, milliseconds, paint
 from smated.config.faults import plain
 from smated.monitor.document import SiteStatus
+from smated.units import counted, scaled
 
 HEADING = ("SITE", "DEVICE", "RTT", "SENT", "RECEIVED", "LOST", "STATE")
 WORDS = ("SITE", "DEVICE", "STATE")

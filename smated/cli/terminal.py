@@ -7,7 +7,6 @@ import unicodedata
 from collections.abc import Container, Sequence
 
 from smated.units import counted as counted
-from smated.units import scaled as scaled
 
 BOLD, DIM, RED, GREEN, YELLOW = "1", "2", "31", "32", "33"
 BARS, ASCII_BARS = "▁▂▃▄▅▆▇█", "_.-~=+*#"

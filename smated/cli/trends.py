@@ -4,10 +4,11 @@ from collections import deque
 from collections.abc import Callable
 from itertools import pairwise
 
-from smated.cli.terminal import columns, milliseconds, scaled, sparkline
+from smated.cli.terminal import columns, milliseconds, sparkline
 from smated.config.faults import plain
 from smated.core.snapshot import PathSnapshot
 from smated.monitor.document import Status
+from smated.units import scaled
 
 POINTS = 12
 HEADING = ("PATH", "SENDING", "", "RECEIVING", "", "RTT", "")

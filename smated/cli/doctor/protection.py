@@ -3,10 +3,10 @@
 from collections.abc import Iterator
 
 from smated.cli.doctor.finding import Finding, Verdict
-from smated.cli.terminal import scaled
 from smated.core.settings import DEFAULT_CLASS
 from smated.core.snapshot import Download
 from smated.monitor.document import Status
+from smated.units import scaled
 
 RETRIED = "The daemon keeps testing it, and uses it fully again once it has recovered."
 REMEDIES = {

@@ -5,9 +5,9 @@ from dataclasses import replace
 
 from smated.cli.doctor import protection
 from smated.cli.doctor.finding import Finding, Verdict
-from smated.cli.terminal import counted
 from smated.config.model import Config
 from smated.monitor.document import SiteStatus, Status, sites_among
+from smated.units import counted
 
 AT_THE_SITE = "Run 'smated doctor' at the site."
 NEEDS_RESTART = Finding(

@@ -4,9 +4,10 @@ from collections.abc import Callable, Iterator
 from functools import partial
 
 from smated.cli.speedtest.results import DIRECTIONS, Results
-from smated.cli.terminal import columns, counted, milliseconds, scaled
+from smated.cli.terminal import columns, milliseconds
 from smated.config.faults import plain
 from smated.core.speedtest import Direction
+from smated.units import counted, scaled
 
 HEADING = ("PATH", "DOWNLOAD", "UPLOAD", "RTT IDLE", "DOWNLOADING", "UPLOADING", "DATA")
 SHARED = 0.8  # of the sum; links that together carry less have a limit in common
