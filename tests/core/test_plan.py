@@ -29,8 +29,9 @@ def draw_view(source, path):
         proven=rate,
         measured=source.random() < 0.7,
         loss=source.choice((0, 0, 0.01, 0.3)),
-        stalls=source.choice((0, 0, 0, 0.01)),
+        stalls=0,
         max_datagram=source.choice((548, 1252, 1472)),
+        has_stalled=source.random() < 0.1,
     )
 
 
@@ -96,7 +97,7 @@ def test_traffic_has_a_way_while_any_of_its_paths_is_up_and_takes_no_other(cases
 
 
 def test_a_number_sheds_no_parity_on_sound_and_equal_paths():
-    view = draw_view(random.Random(1), PATHS[0])._replace(verdict=Verdict.SOUND, loss=0, stalls=0)
+    view = draw_view(random.Random(1), PATHS[0])._replace(verdict=Verdict.SOUND, loss=0)
     views = [view._replace(path=path, settings=PathSettings(f"wan{path.id}")) for path in PATHS[:3]]
     overload = Demand(1e9, 1e9, True, 10**7, True, True, True, unresponsive=False)
     assert plan_class(views, Wanted(1), overload, ClassPlan(), 0).in_force == 1

@@ -115,3 +115,41 @@ def test_a_resend_that_finds_no_path_is_counted():
     pair.links[0].up.mbit = 0.05
     pair.run(6)
     assert pair.site.status.drops["resend_expired"] > 0
+
+
+@pytest.mark.parametrize("role", ["working", "backup", "protection"])
+@pytest.mark.parametrize("pps", [60, 250], ids=["light", "heavy"])
+def test_under_auto_a_metered_link_guards_a_call_and_not_a_video(role, pps):
+    pair = Pair([Link(8, 8), Link(8, 30)], protect="auto", paths={1: {"role": role, "metered": True}})
+    Stream(pair.hub, pps=pps, flows=1, sizes=(1200,))
+    voice = call(pair.hub)
+    pair.run(1)
+    assert packets_on(pair, 1, 1) == pytest.approx(50, abs=2)
+    pair.outage(0, seconds=0.5, rest=0)
+    assert voice.stop().faults == {}
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("role", "is_used"), [("working", True), ("backup", False)])
+def test_under_auto_a_download_overflows_to_a_metered_working_path_but_not_to_a_backup(role, is_used):
+    pair = Pair([Link(2, 8), Link(2, 30)], protect="auto", paths={1: {"role": role, "metered": True}})
+    Transfer(pair.hub)
+    pair.run(2)
+    assert (packets_on(pair, 1, 2) > 0) == is_used
+
+
+@pytest.mark.slow
+def test_a_feed_that_needs_a_metered_path_keeps_it():
+    pair = Pair([Link(1.5, 8), Link(1.5, 15)], protect=0, paths={1: {"metered": True}})
+    feed = Stream(pair.site, pps=200, flows=1, sizes=(1200,))
+    pair.run(4)
+    feed.delays.clear()
+    pair.run(6)
+    assert feed.delay_ms(1) < 100
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("settings", [{"role": "backup"}, LAST_RESORT])
+def test_a_line_that_is_too_slow_for_a_call_gives_way_to_a_standby_path(settings):
+    pair = Pair([Link(0.05, 10, buffer_ms=2000), Link(2, 30)], protect=0, paths={1: settings})
+    assert Transfer(pair.site).mbit(2, warmup=6) > 0.8 * 2

@@ -13,6 +13,8 @@ _MARGIN = 0.75  # the same for delay and narrowness
 _CLEAN_BYTES = 40_000  # must arrive to end a spell of loss, since small polls may pass where data does not
 _USUAL_SECONDS = (1.0, 10.0)  # the usual rate follows a rise, and a fall, over so much busy time
 _MAX_STEP_SECONDS = 0.2
+_STALL_SECONDS = 0.1  # a packet that is held this long is of little use to a call
+_CALM_SECONDS = 30.0  # without a stall, before a path is trusted with a call again
 
 
 class Verdict(StrEnum):
@@ -43,6 +45,7 @@ class Evidence(NamedTuple):
     loss: float = 0.0  # that slowing down does not cure, with the share of time spent silent
     lateness: float = 0.0  # its delay beyond the quickest path's
     mtu_share: float = 1.0  # its MTU over the largest that it has had
+    spike: float = 0.0  # the longest that it has held a packet of late
     usual: float = 0.0  # the rate that it has kept up; the judge fills in this and the next
     clean_bytes: float = 0.0  # that have arrived since its loss was last high
 
@@ -113,6 +116,11 @@ class Judge:
         self._evidence = Evidence(up=False)
         self._usual = 0.0
         self._lossy_at_bytes = 0
+        self._calm_seconds = _CALM_SECONDS
+
+    @property
+    def has_stalled(self) -> bool:
+        return self._calm_seconds < _CALM_SECONDS
 
     @property
     def reason(self) -> str:
@@ -128,6 +136,8 @@ class Judge:
         """`shedding` says that parity is giving way, in which case no lower rate becomes the usual one."""
         if evidence.loss > _LOSSY[1] or arrived_bytes < self._lossy_at_bytes:
             self._lossy_at_bytes = arrived_bytes
+        stalls = evidence.silent or (evidence.up and evidence.spike > _STALL_SECONDS)
+        self._calm_seconds = 0.0 if stalls else self._calm_seconds + elapsed
         rising = evidence.proven > self._usual
         if rising or not (shedding or Verdict.COLLAPSED in self.conditions):
             weight = min(elapsed, _MAX_STEP_SECONDS) / _USUAL_SECONDS[not rising]

@@ -5,8 +5,8 @@ from collections.abc import Sequence
 
 from smated.core.paths.path import Path
 from smated.core.paths.rate.signals import SHARD_BYTES
-from smated.core.paths.verdict import Evidence, Verdict
-from smated.core.plan.model import PathView
+from smated.core.paths.verdict import NARROW_SHARE, Evidence, Verdict
+from smated.core.plan.model import CALL_RATE, PathView
 from smated.core.wire.header import MASK, STAMPS_PER_SECOND
 
 _LAG_WRAP_SECONDS = (MASK + 1) / STAMPS_PER_SECOND
@@ -20,10 +20,8 @@ def judge_paths(
     up = [path for path in paths if path.is_up]
     delays = _delays(up)
     rates = {path: path.rate.capacity for path in up}
-    # No path fails beside a standby one, which would then take its traffic for good.
-    regular = {path: rate for path, rate in rates.items() if not path.settings.is_standby}
-    shares = _bound_shares(rates, max(protect, 1))
-    shares |= dict.fromkeys(regular, 1.0) | _bound_shares(regular, max(protect, 1))
+    shares = _narrowness(rates, max(protect, 1))
+    others = {path: rate for path, rate in rates.items() if path.settings.role != "last-resort"}
     quickest = min(delays.values(), default=0.0)
     views = []
     for path in paths:
@@ -34,11 +32,12 @@ def judge_paths(
             flapping=now < path.liveness.held_until,
             rate=rate.capacity,
             proven=rate.proven,
-            widest_other=max([each for other, each in regular.items() if other is not path], default=0.0),
+            widest_other=max([each for other, each in others.items() if other is not path], default=0.0),
             bound_share=shares.get(path, 1.0),
             loss=rate.incurable_loss + path.stalled_share,
             lateness=delay - quickest,
             mtu_share=path.mtu.mtu / max(path.mtu.largest, path.mtu.mtu),
+            spike=signals.spike,
         )
         path.judge.limit_usual(rate.ceiling)
         path.judge.weigh(evidence, path.ledger.arrived_bytes, shedding, elapsed)
@@ -58,9 +57,22 @@ def judge_paths(
                 path.stalled_share,
                 path.max_datagram,
                 path.is_stream,
+                path.judge.has_stalled,
             )
         )
     return views
+
+
+def _narrowness(rates: dict[Path, float], protect: int) -> dict[Path, float]:
+    """A standby path would take a narrow one's traffic for good, so it may only if a call would not fit."""
+    regular = {path: rate for path, rate in rates.items() if not path.settings.is_standby}
+    standby = max([rate for path, rate in rates.items() if path not in regular], default=0.0)
+    shares = _bound_shares(regular, protect)
+    if not standby:
+        return shares
+    beside = min(standby, CALL_RATE / NARROW_SHARE)
+    own = {path: rate / (rate + beside) if path.rate.knows_limit else 1.0 for path, rate in regular.items()}
+    return _bound_shares(rates, protect) | {path: min(own[path], shares.get(path, 1.0)) for path in regular}
 
 
 def _bound_shares(rates: dict[Path, float], protect: int) -> dict[Path, float]:

@@ -11,7 +11,6 @@ from smated.core.settings import PathSettings, Protect
 
 EQUAL_DELAY_SECONDS = 0.004  # paths this close count as equally quick
 CALL_RATE = 256e3 / 8  # a call keeps below this, and is light on any link
-_STALLED_SHARE = 0.001  # a silence of 0.1 s counts for half a minute
 FITS = 0.8  # a load fits a rate if it needs no more than this of it
 
 
@@ -32,10 +31,7 @@ class PathView(NamedTuple):
     stalls: float  # the share of time that it is silent
     max_datagram: int
     is_stream: bool = False  # it is on TCP, so it stalls where others lose
-
-    @property
-    def has_stalled(self) -> bool:
-        return self.stalls > _STALLED_SHARE
+    has_stalled: bool = False  # of late
 
 
 class Wanted(NamedTuple):

@@ -61,9 +61,9 @@ def _light(pool: Pool, demand: Demand) -> Lane:
 
 def _call(pool: Pool, guarded: Lane, light: Lane) -> Lane:
     """Under "auto", metered paths guard calls too, and while any path stalls, every unmetered one does."""
-    members = pool.core + pool.failed
-    free = [view for view in members if not view.settings.metered and view.verdict is not Verdict.DOWN]
-    parity = min(len(free) - 1, MAX_PROTECT) if any(view.has_stalled for view in free) else 0
+    unmetered = [view for view in pool.core + pool.failed if not view.settings.metered]
+    free = [view for view in unmetered if view.verdict is not Verdict.DOWN]
+    parity = min(len(free) - 1, MAX_PROTECT) if any(view.has_stalled for view in unmetered) else 0
     if parity > guarded.parity:
         return copied_lane(light, pool.core, [view for view in free if view not in pool.core], parity)
     return light if guarded is light else guarded._replace(carriers=light.carriers, width=1)

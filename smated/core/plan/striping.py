@@ -44,7 +44,7 @@ def heavy_lane(pool: Pool, spares: list[PathView], parity: int, demand: Demand, 
     lends = pool.failures > 0 or demand.unresponsive
     carriers += [view for view in others if lends or view.settings.role != "protection"]
     delay = {view.path: _felt_delay(view, parity) for view in carriers}
-    carriers.sort(key=lambda view: (view.settings.metered, view not in core, delay[view.path]))
+    carriers.sort(key=lambda view: (view not in core, view.settings.metered, delay[view.path]))
     delays = [delay[view.path] for view in carriers]
     chosen = _near(carriers, delays, parity + 1 - len(dedicated), parity > 0 and demand.sustained)
     helpful, unproven, next_delay = list(chosen), [], 0.0

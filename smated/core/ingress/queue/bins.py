@@ -49,7 +49,7 @@ class Bin:
         self.arrived = 0  # frames
         self.is_call = False  # or the like: small packets at a low rate, which no TCP sends again
         self.call_until = -math.inf  # how long its frames would keep a call's rate busy
-        self.response: Response | None = None  # from its first drop on
+        self.response: Response | None = None  # from its first backlog on
         # MATE
         self.home: Path | None = None
         self.home_epoch = -1

@@ -37,14 +37,8 @@ class Codel:
 
     def police(self, bin: Bin, now: float) -> None:
         """Drop or mark at the head of a bin that is about to be served."""
-        if not bin.is_tcp:
-            if bin.response:
-                bin.response.note_backlog(bin.size)
-            if now - self._shed_at < _REPLAN_SECONDS:  # what it loses from now on is another matter
-                bin.dropping, bin.standing_at, bin.drop_at = False, math.inf, -math.inf
-                return
-            if self.polices_tcp_only:
-                return
+        if not bin.is_tcp and self._spares(bin, now):
+            return
         while bin.size and not bin.frames.offset:
             waited = bin.frames.waited(now)
             if waited < self._target or (len(bin.frames) == 1 and waited < self._interval):
@@ -56,23 +50,34 @@ class Codel:
             elif not self._is_due(bin, now) or self._signal(bin, waited, now):
                 return
 
+    def _spares(self, bin: Bin, now: float) -> bool:
+        """Watch a bin of traffic other than TCP. True while it is to lose nothing."""
+        waited = bin.frames.waited(now)
+        if bin.response or waited > self._target:
+            response = bin.response = bin.response or Response(bin.arrived, now)
+            response.note_backlog(bin.size, waited)
+            if response.is_unresponsive(now) and waited > self._target:
+                bin.queue.unresponsive.add(bin)
+        if now - self._shed_at > _REPLAN_SECONDS:
+            return self.polices_tcp_only
+        bin.dropping, bin.standing_at, bin.drop_at = False, math.inf, -math.inf  # it starts afresh
+        return True
+
     def _signal(self, bin: Bin, waited: float, now: float) -> bool:
         """Mark the first frame if its sender understands that, or else drop it. True for a mark."""
+        if bin.response:
+            bin.response.note_drop(bin.arrived, self._lane.parity, self._lane.round_trip + waited, now)
+            if not bin.response.is_unresponsive(now):
+                bin.queue.unresponsive.discard(bin)
         if is_marked := bin.frames.mark():
             bin.queue.marks += 1
-        size = 0 if is_marked else self._drop(bin)
-        if not bin.is_tcp:
-            response = bin.response = bin.response or Response()
-            response.note_drop(size, bin.arrived, self._lane.round_trip + waited, now)
-            if response.is_unresponsive:
-                bin.queue.unresponsive.add(bin)
-            else:
-                bin.queue.unresponsive.discard(bin)
+        else:
+            self._drop(bin)
         return is_marked
 
-    def _drop(self, bin: Bin) -> int:
+    def _drop(self, bin: Bin) -> None:
+        bin.discard()
         self._drops[Drop.CONGESTION] += 1
-        return bin.discard()
 
     def _is_due(self, bin: Bin, now: float) -> bool:
         if bin.dropping:

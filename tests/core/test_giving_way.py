@@ -1,0 +1,97 @@
+"""Parity never costs a flow that cannot slow down more packets than it saves. Other flows keep theirs."""
+
+import pytest
+
+from smated.core.ingress.queue.response import Response
+from tests.core.sim import Link, Pair, Stream, Transfer, Video, call
+from tests.core.sim.frames import UDP
+
+pytestmark = pytest.mark.slow
+
+
+def feed(pair, mbit, flows=1):
+    return Stream(pair.site, pps=mbit * 1e6 / 8 / 1200, flows=flows, sizes=(1200,))
+
+
+def in_force(pair):
+    return pair.site.traffic_class().protect_in_force
+
+
+@pytest.mark.parametrize("mbit", [0.4, 1.2])
+def test_a_link_that_was_throttled_during_a_call_costs_a_later_video_a_few_packets_once(mbit):
+    pair = Pair([Link(4, 10), Link(4, 20)], protect=1)
+    voice = call(pair.site)
+    pair.links[1].set(mbit=mbit)
+    pair.run(1)
+    video = Video(pair.site, mbit=1.6)
+    pair.run(6)
+    assert in_force(pair) == 0
+    assert video.stop().lost < 10
+    assert voice.stop().faults == {}
+
+
+def test_parity_returns_when_the_throttle_lifts():
+    pair = Pair([Link(2, 10), Link(0.5, 20)], protect=1)
+    feed(pair, 0.9)
+    pair.run(5)
+    assert in_force(pair) == 0
+    pair.links[1].set(mbit=2)
+    pair.run(36)
+    assert in_force(pair) == 1
+
+
+def test_a_feed_gives_up_only_as_much_parity_as_it_must():
+    pair = Pair([Link(1) for _ in range(4)], protect=2)
+    stream = feed(pair, 2.1)
+    pair.run(5)
+    assert {pair.run(0.1) or in_force(pair) for _ in range(20)} == {1}
+    assert stream.stop().lost < 30
+
+
+def test_a_crowd_of_small_feeds_stops_losing_packets():
+    pair = Pair([Link(2, 10), Link(2, 20)], protect=1)
+    feed(pair, 2.6, flows=20)
+    pair.run(4)
+    drops = pair.site.traffic_class().queue_drops
+    pair.run(2)
+    assert pair.site.traffic_class().queue_drops == drops
+
+
+def test_several_congestion_controlled_udp_flows_keep_their_parity():
+    pair = Pair([Link(2, 20), Link(2, 20)], protect=1)
+    Transfer(pair.site, flows=3, protocol=UDP)
+    assert {pair.run(0.1) or in_force(pair) for _ in range(60)} == {1}
+
+
+@pytest.mark.parametrize(("pps_without_parity", "is_unresponsive"), [(100, True), (150, False)])
+def test_a_flow_that_speeds_up_once_parity_has_given_way_is_no_feed(pps_without_parity, is_unresponsive):
+    response, frames, verdicts = Response(0, 0.0), 0, []
+    for drop in range(1, 21):
+        parity, pps = (1, 100) if drop <= 10 else (0, pps_without_parity)
+        frames += pps // 10
+        response.note_backlog(10_000, 0.05)
+        response.note_drop(frames, parity, 0.1, drop / 10)
+        verdicts.append(response.is_unresponsive(drop / 10))
+    assert (verdicts[0], verdicts[9], verdicts[-1]) == (False, True, is_unresponsive)
+
+
+@pytest.mark.parametrize("protect", [1, 2, "auto"])
+def test_a_protection_path_takes_the_data_of_a_working_one_that_fails(protect):
+    count = 2 + (1 if protect == "auto" else protect)
+    roles = {number: {"role": "protection", "upload": 2e6} for number in range(2, count)}
+    paths = {number: {"upload": 2e6} for number in range(2)} | roles
+    pair = Pair([Link(2, 10 + 2 * number) for number in range(count)], protect=protect, paths=paths)
+    stream = feed(pair, 2.4)
+    pair.run(2)
+    assert pair.site.path(2).shards_sent["data"] == 0
+    pair.outage(0, seconds=3, rest=0)
+    assert stream.stop().faults == {}
+
+
+def test_a_protection_path_takes_a_downloads_data_only_after_a_failure():
+    pair = Pair([Link(2), Link(2), Link(2)], protect=1, paths={2: {"role": "protection"}})
+    transfer = Transfer(pair.site, flows=2)
+    pair.run(3)
+    assert pair.site.path(2).shards_sent["data"] == 0
+    pair.links[0].set(cut=True)
+    assert transfer.mbit(2, warmup=3) > 0.85 * 4
