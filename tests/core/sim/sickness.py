@@ -10,7 +10,8 @@ from typing import NamedTuple
 
 from tests.core.sim import Link, Pair, Stream, Transfer, Video, call
 
-FAULTS = ("throttle", "delay", "loss", "one-way loss", "size", "flapping", "stalls", "slowdown", "unplugged")
+FAULTS = ("throttle", "delay", "loss", "one-way loss", "size", "flapping", "stalls", "unplugged")
+FAULTS += ("slowdown",) * 2  # which leaves the link fit, so that only the traffic can show it
 ONSETS = {"before the start": 0, "while idle": 2, "during a call": 4, "under load": 9}  # in seconds
 CALL_AT, TRAFFIC_AT = 3, 5
 SETTLE_SECONDS = 6  # for the fault to be noticed, and TCP to recover
@@ -56,7 +57,7 @@ def draw(seed):
         source.choice(("download", "video", "feed", "feed")),
     )
     regular = [link[0] for link, each in zip(links[1:], settings[1:], strict=True) if not is_standby(each)]
-    feed_mbit = round(source.uniform(0.55, 0.75) * (sum(regular) or min(link[0] for link in links[1:])), 2)
+    feed_mbit = round(source.uniform(0.72, 0.82) * (sum(regular) or min(link[0] for link in links[1:])), 2)
     paths = {number: each for number, each in enumerate(settings) if each}
     fault, onset = FAULTS[seed % len(FAULTS)], source.choice(list(ONSETS))
     return Trial(seed, links, paths, protect, traffic, fault, onset, feed_mbit)
