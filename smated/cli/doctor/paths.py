@@ -38,9 +38,10 @@ def examine_site(config: Config, host: Host, status: Status | None) -> Iterator[
     reported = {path.name: path for path in status.paths} if status else {}
     up = {name for name, path in reported.items() if path.state == "up"}
     fallen_back = {name for name in up if reported[name].transport == "tcp"}
+    paths = [path for path in config.paths if not _is_off(path, reported.get(path.settings.name))]
     suspects = [
         path
-        for path in config.paths
+        for path in paths
         if path.settings.name not in up or (path.settings.name in fallen_back and not path.tcp_only)
     ]
     endpoints = {
@@ -51,7 +52,8 @@ def examine_site(config: Config, host: Host, status: Status | None) -> Iterator[
         results = pool.map(lambda path: _trouble(path, config, lookups), suspects)
         troubles = dict(zip(suspects, results, strict=True))
     key_works = bool(up) or any(each in (None, ONLY_TCP) for each in troubles.values())
-    for path in config.paths:
+    yield from map(_spent, filter(_is_spent, reported.values()))
+    for path in paths:
         name, trouble = path.settings.name, troubles.get(path)
         if name in up:
             why_tcp = ONLY_TCP if trouble else PREFERS_TCP
@@ -74,6 +76,20 @@ def examine_site(config: Config, host: Host, status: Status | None) -> Iterator[
             yield Finding(Verdict.FAIL, f"path {name}", "the hub answers, but the path is not up", remedy)
         else:
             yield Finding(Verdict.OK, f"path {name}", "the hub answers, and has the same key")
+
+
+def _is_spent(path: PathSnapshot) -> bool:
+    return path.allowance is not None and (path.allowance_used or 0) >= path.allowance
+
+
+def _is_off(path: PathConfig, reported: PathSnapshot | None) -> bool:
+    """Such a path is meant to be down, and to send nothing."""
+    return bool(reported and _is_spent(reported) and path.allowance and path.allowance.when_spent == "off")
+
+
+def _spent(path: PathSnapshot) -> Finding:
+    cause = f"its allowance is spent until {path.allowance_renews}"
+    return Finding(Verdict.WARN, f"path {path.name}", cause, "To use it sooner, raise that and reload.")
 
 
 def _trouble(path: PathConfig, config: Config, lookups: Lookups) -> Trouble | None:
