@@ -136,6 +136,34 @@ async def test_tcp_is_tried_only_while_down_and_udp_less_often_if_it_keeps_faili
     assert waits == [2, 120, 240, 480, 960, 2]
 
 
+def test_a_dead_path_reads_its_former_ports_for_as_long_as_an_answer_may_take(drive):
+    path = drive()
+    (first,) = path.open
+    path.run(15)
+    assert first in path.open
+    path.run(3)
+    assert first not in path.open
+
+
+async def test_only_a_connection_that_fails_early_makes_the_next_one_narrow(drive, monkeypatch):
+    connect = Mock(wraps=dialling.tcp.connect)
+    monkeypatch.setattr(dialling.tcp, "connect", connect)
+    path = drive(with_tcp=True)
+
+    def is_next_narrow():
+        path.site.set_state(0, False)
+        path.answer_next_trial(is_stream=True)
+        return connect.call_args.args[-1]
+
+    assert not is_next_narrow()
+    path.answer_next_trial(is_stream=False)
+    assert not is_next_narrow()
+    assert is_next_narrow()
+    path.run(11)
+    assert is_next_narrow()
+    assert not is_next_narrow()
+
+
 async def test_a_site_ticks_only_while_a_path_is_unsettled(drive, monkeypatch):
     monkeypatch.setattr(site, "TICK_SECONDS", 0)
     end = drive().site

@@ -14,6 +14,7 @@ from smated.cli.doctor import (
     firewall,
     forwarding,
     kill_switch,
+    offload,
     paths,
     protection,
     routing,
@@ -82,6 +83,7 @@ def _examine(file: Path) -> Iterator[Finding]:
         yield from sites.examine(config, statuses)
     elif status:
         yield from protection.examine(status)
+    yield from offload.examine(statuses)
     peers = {device: each.peer for device, each in up.items()}
     flows = [flow for each in config.tunnels for flow in flows_of(each, host, peers.get(each.device))]
     yield from traffic.examine(config, host, peers)

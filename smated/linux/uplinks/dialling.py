@@ -212,10 +212,12 @@ class Dialling:
 
     def _use(self, flow: Flow | None) -> None:
         old, self._current, self._dialled_at = self._current, flow, monotonic()
+        if flow and flow.target.is_tcp:  # unless it lasts, or is left while it works
+            self._is_next_narrow = not flow.is_narrow
+        elif old and old.target.is_tcp and self.up:
+            self._is_next_narrow = old.is_narrow
         if flow:
             self._tunnel.attach(self._id, flow.socket.route, monotonic())
-            if flow.target.is_tcp:  # unless it lasts
-                self._is_next_narrow = not flow.is_narrow
         elif old:
             self._tunnel.detach(self._id, monotonic())
         if old:
