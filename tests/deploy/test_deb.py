@@ -9,12 +9,43 @@ import pytest
 
 from smated import __version__
 from smated.cli.main import COMMANDS
-from tests.daemon.support import routing, wait_for_tunnel
+from smated.lab import Stream, wait_until
+from tests.daemon.routers import FAR, add_far_host, count_clear, send_far
+from tests.daemon.support import add_lan, routing, wait_for_tunnel
 from tests.deploy.routers import commands, download_wheels, fresh_routers, status
 
-pytestmark = [pytest.mark.root, pytest.mark.programs("systemd-nspawn", "dpkg-deb", "ping", "ps")]
+pytestmark = [pytest.mark.root, pytest.mark.programs("systemd-nspawn", "dpkg-deb", "nft", "ping", "ps")]
 
 FILES = "cd /etc/smated; sha256sum *"
+SITE_FILE = "/etc/smated/site.toml"
+DOCTOR = f"smated doctor {SITE_FILE}"
+FORGET = """
+    sysctl -w net.ipv4.conf.lan0.forwarding=0
+    for ip in 'ip -4' 'ip -6'; do
+        while $ip rule del iif lo; do :; done
+        $ip route flush table all type blackhole
+    done
+"""
+# Stands in for a network manager: from when it has run, the LAN's packets can leave.
+UPLINKS_UNIT = """
+[Unit]
+DefaultDependencies=no
+After=network-pre.target
+[Service]
+Type=oneshot
+RemainAfterExit=yes
+ExecStart=sh -c 'echo 1 >/proc/sys/net/ipv4/conf/lan0/forwarding'
+[Install]
+WantedBy=multi-user.target
+"""
+# systemd-networkd removes foreign rules and routes whenever it configures a link.
+REPLUG = """
+    mkdir -p /run/systemd/network
+    printf '[Match]\\nName=modem\\n[Network]\\nAddress=10.7.0.2/24' >/run/systemd/network/modem.network
+    networkctl reload; ip route add blackhole 192.0.2.0/24; ip link add modem type veth; ip link set veth0 up
+    /lib/systemd/systemd-networkd-wait-online -i modem --timeout 60
+    [ -z "$(ip route show 192.0.2.0/24)" ]; ip link del modem
+"""
 
 
 @pytest.fixture(scope="module")
@@ -31,7 +62,12 @@ def test_a_fresh_system_gets_a_tunnel_with_the_compiled_engine(routers):
     routers.site.run("released/install.sh")
     routers.follow("deployment", "Start a tunnel")
     assert (status(routers.hub)["version"], status(routers.hub)["engine"]) == (__version__, "native")
-    assert routers.hub.run("dpkg --verify smated; systemd-analyze verify smated@hub.service 2>&1") == ""
+    assert (
+        routers.hub.run(
+            "dpkg --verify smated; systemd-analyze verify smated@hub.service smated-guard@hub.service 2>&1"
+        )
+        == ""
+    )
 
 
 def test_the_man_page_completions_and_examples_are_there(routers):
@@ -77,6 +113,42 @@ def test_after_an_upgrade_the_tunnel_returns_by_itself(routers, deb, tmp_path):
     wait_for_tunnel(routers.network)
     assert status(routers.hub)["version"] == f"{__version__}.1"
     assert routers.hub.run(FILES) == files
+
+
+def test_the_kill_switch_holds_through_a_crash_a_restart_and_a_boot_with_a_wrong_file(routers):
+    site, network = routers.site, routers.network
+    lan, clear = add_lan(network), count_clear(network)
+    add_far_host(network.hub)
+    good = site.run(f"cat {SITE_FILE}")
+    site.run(f"""
+        sed -i 's|^routes = .*|routes = ["0.0.0.0/0", "::/0"]\\nwhen_stopped = "drop"|' {SITE_FILE}
+        systemctl reload smated@site
+    """)
+    wait_until(lambda: "OK    kill switch" in site.run(DOCTOR, check=False), "the kill switch")
+    with Stream(lan, network.hub, FAR, linger=0):
+        process = site.show("smated@site", "MainPID")
+        site.run(f"kill -KILL {process}")
+        wait_until(lambda: site.show("smated@site", "MainPID") not in (process, "0"), "a new process")
+        site.run("systemctl restart smated@site")
+    assert clear() == 0
+
+    site.file("/etc/systemd/system/uplinks.service").write_text(UPLINKS_UNIT)
+    site.run(f"systemctl enable uplinks; echo '[tunnel' >{SITE_FILE}")
+    with Stream(lan, network.hub, FAR, linger=0):
+        site.reboot(while_off=FORGET)
+        site.run(f"systemctl is-active uplinks; systemctl start systemd-networkd {REPLUG}")
+        send_far(lan)
+    assert clear() == 0
+    assert "FAIL  kill switch: drops what this host would forward to 0.0.0.0/0" in site.run(
+        DOCTOR, check=False
+    )
+
+    site.file(SITE_FILE).write_text(
+        good.replace("routes = []", 'routes = ["0.0.0.0/0"]\nwhen_stopped = "drop"')
+    )
+    site.run("systemctl stop 'systemd-networkd*'; systemctl restart smated@site")
+    wait_for_tunnel(network)
+    network.site.run("ip link del lan0")
 
 
 def test_removal_stops_the_tunnel_and_keeps_its_files_for_the_next_install(routers):
