@@ -5,6 +5,8 @@ If the file is wrong, its last good settings are used.
 """
 
 import argparse
+import errno
+import os
 import sys
 from collections.abc import Iterable
 from contextlib import closing, suppress
@@ -21,6 +23,8 @@ from smated.linux.routing.remains import Remains
 from smated.linux.routing.wanted import Plan
 from smated.units import counted
 
+NEEDS_ROOT = "this changes the routing and the firewall, which needs root; use sudo"
+
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--off", action="store_true", help="take it down; with no FILE, for every tunnel")
@@ -36,6 +40,8 @@ def run(arguments: argparse.Namespace) -> int:
         else:
             raise ConfigError("name the tunnel's file, as in: smated guard /etc/smated/site.toml")
     except OSError as error:
+        if error.errno == errno.EPERM:
+            raise UserError(NEEDS_ROOT) from None
         raise UserError(f"{error.filename or 'the kernel refuses'}: {error.strerror}") from None
     return 0
 
@@ -58,11 +64,9 @@ def _put_up(file: Path) -> None:
 
 
 def _take_down(file: Path | None) -> None:
-    if file:
-        numbers = {records.number_of(file)}
-    else:
-        with closing(Netlink()) as netlink:
-            numbers = netlink.survey().switches | masquerade.numbers() | records.recorded_numbers()
+    with closing(Netlink()) as netlink:
+        every = netlink.survey().switches | masquerade.numbers() | records.recorded_numbers()
+    numbers = {records.number_of(file)} if file else every
     _install(map(Remains, numbers))
     for number in numbers:
         records.forget(number, *([records.directory_of(file)] if file else []))
@@ -77,8 +81,10 @@ def _install(wanted: Iterable[Remains]) -> None:
         for remains in wanted:
             host = installer.netlink.survey()
             installer.apply(host, Plan(host, (), remains), {})
+            if any(os.strerror(errno.EPERM) in each for each in installer.refusals):
+                raise UserError(NEEDS_ROOT)
             if installer.refusals:
-                raise UserError("\n".join([*sorted(installer.refusals)[:3], "This needs root."]))
+                raise UserError(min(installer.refusals))
 
 
 def _is_running(file: Path) -> bool:

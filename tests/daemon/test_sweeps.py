@@ -27,6 +27,7 @@ SWEEPS = (
     "ip link set smate0 down",
 )
 CAPTURE = "ip -4 rule del lookup 1073743872; ip -6 rule del lookup 1073743872"
+MAIN = "ip route del 198.51.100.0/24; ip route del 2001:db8:9::/48"
 LATE_RULE = "ip -4 rule add from 192.0.2.1 table 7; ip -6 rule add from 2001:db8:7::1 table 7"
 
 
@@ -35,7 +36,7 @@ LATE_RULE = "ip -4 rule add from 192.0.2.1 table 7; ip -6 rule add from 2001:db8
     [
         (EVERYTHING, "", (CAPTURE, *SWEEPS)),
         (EVERYTHING, LATE_RULE, (CAPTURE, SWEEPS[2])),
-        (["198.51.100.0/24", "2001:db8:9::/48"], "ip route add 198.51.0.0/16 via 10.1.1.1", SWEEPS),
+        (["198.51.100.0/24", "2001:db8:9::/48"], "ip route add 198.51.0.0/16 via 10.1.1.1", (MAIN, *SWEEPS)),
     ],
     ids=["all traffic", "behind the operator's rules", "some networks"],
 )
@@ -60,6 +61,14 @@ def test_nothing_leaks_however_long_the_repair_takes(network, routes, set_up, sw
     assert network.site.run("nft list ruleset") == ""
     send_far(lan)
     wait_until(lambda: clear() == 2, "packets to take the plain uplinks again")
+
+
+def test_the_operators_narrower_routes_are_no_leak(network):
+    lan, clear = add_lan(network), count_clear(network)
+    network.site.run(f"ip route add {FAR} via 10.1.1.1; ip route add {FAR_V6} via fd01:1::1")
+    with carrying(network, ["198.51.100.0/24", "2001:db8:9::/48"]):
+        send_far(lan)
+        wait_until(lambda: clear() == 2, "packets to take those routes")
 
 
 def test_systemd_networkd_costs_no_packet_when_a_modem_is_replugged(network):

@@ -6,7 +6,8 @@ from ipaddress import ip_network
 import pytest
 
 from smated.lab import Network, wait_until
-from smated.linux.packets.tun import Tun
+from smated.linux.packets.engine.frames import read_frames
+from smated.linux.packets.tun import BATCH_BYTES, Tun
 from smated.linux.routing.installer import Installer
 from smated.linux.routing.netlink import firewall
 from smated.linux.routing.wanted import Plan
@@ -38,7 +39,12 @@ def test_it_drops_only_while_a_route_is_missing(monkeypatch, hooks, routes):
         reach_the_router()
         send_far(lan)
         frames = []
-        wait_until(lambda: frames.extend(tun.read(100)) or b"".join(frames).count(b"secret") == 2, "both")
+
+        def both_have_come():
+            frames.extend(read_frames(tun.fileno(), 100, BATCH_BYTES))
+            return b"".join(frames).count(b"secret") == 2
+
+        wait_until(both_have_come, "both")
         site.run("ip link set smate0 down")
         send_far(lan)
         reach_the_router()

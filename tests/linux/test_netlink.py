@@ -11,7 +11,8 @@ import pytest
 from smated.core.ingress.ingress import _FRAME_LIMITS
 from smated.core.wire.header import MAX_FRAME_BYTES
 from smated.lab import Host, wait_until
-from smated.linux.packets.tun import Tun
+from smated.linux.packets.engine.frames import read_frames
+from smated.linux.packets.tun import BATCH_BYTES, Tun
 from smated.linux.routing.netlink import Netlink
 from smated.linux.routing.wanted import Plan
 
@@ -130,5 +131,5 @@ def test_at_the_top_limit_a_forwarded_burst_is_one_frame_if_a_frame_can_hold_it(
             netlink.limit_frames(tun.index, _FRAME_LIMITS[-1])
         for size, whole in ((65_212, True), (65_525, True), (65_526, False)):
             assert lan.write([tcp_burst(size)]) == 0
-            frames = wait_until(lambda: tun.read(100), "the burst")
+            frames = wait_until(lambda: read_frames(tun.fileno(), 100, BATCH_BYTES), "the burst")
             assert (len(frames) == 1, max(map(len, frames)) <= MAX_FRAME_BYTES) == (whole, True)

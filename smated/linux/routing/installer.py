@@ -158,7 +158,8 @@ class Installer:
             elif not devices and devices != self._masqueraded and number in masquerade.numbers():
                 masquerade.take_down(number)
         except OSError as error:
-            self.refusals.add(f"cannot change the table for nat, which needs nftables: {error.strerror}")
+            if devices or self._masqueraded:
+                self.refusals.add(f"cannot change the table for nat, which needs nftables: {error.strerror}")
         else:
             self._masqueraded = devices
 

@@ -51,7 +51,7 @@ def record(remains: Remains, state_dir: Path) -> None:
         return
     routes, devices = sorted(map(str, remains.dropped)), sorted(remains.masqueraded)
     _write(file, json.dumps({"version": FORMAT_VERSION, "drop": routes, "nat": devices}, indent=1) + "\n")
-    if link.resolve() != file.resolve():
+    if os.path.realpath(link) != os.path.realpath(file):
         with contextlib.suppress(OSError):  # `state_dir` may be elsewhere just because this is read-only
             link.unlink(missing_ok=True)
             _make_directory(link.parent)
@@ -82,7 +82,7 @@ def recorded_numbers() -> set[int]:
 
 def forget(number: int, *directories: Path) -> None:
     """Removes the link, and the record from where that leads and from these."""
-    for directory in (_link(number).resolve().parent, *directories, loader.STATE_DIRECTORY):
+    for directory in (Path(os.path.realpath(_link(number))).parent, *directories, loader.STATE_DIRECTORY):
         if os.path.lexists(place := directory / _name(number)):
             place.unlink()
 

@@ -51,9 +51,11 @@ def is_whole(number: int) -> bool:
 
 
 def numbers() -> set[int]:
-    """Of every file that has a table. None has, where nftables cannot be asked."""
+    """Of every file that has a table. None has, in a kernel without nftables."""
     try:
         names = [table.get_attr("NFTA_TABLE_NAME") for table in nftables.dump(nft.NFT_MSG_GETTABLE)]
+    except PermissionError:
+        raise
     except OSError:
         return set()
     return {

@@ -24,15 +24,13 @@ PROTOCOLS = (PROTOCOL, KERNEL_PROTOCOL)
 FAMILY_AT, LENGTH_AT, PROTOCOL_AT, KIND_AT, TABLE_AT, DESTINATION_AT = 0, 1, 5, 7, 16, 24
 TYPE_AT = 4  # in its header
 
-# From <asm-generic/socket.h> and <linux/bpf_common.h>. A is the accumulator, X the index, M the memory.
+# From <asm-generic/socket.h> and <linux/bpf_common.h>. X is the index register.
 SO_ATTACH_FILTER, SO_DETACH_FILTER = 26, 27
-LOAD_WORD, LOAD_HALF, LOAD_BYTE, LOAD_CONSTANT, LOAD_X_FROM_M, STORE = 0x20, 0x28, 0x30, 0x00, 0x61, 0x02
-SUBTRACT, XOR, AND_X, SHIFT_RIGHT_BY_X, COPY_TO_X = 0x14, 0xA4, 0x5C, 0x7C, 0x07
-IF_EQUAL, IF_ABOVE, RETURN, JUMP = 0x15, 0x25, 0x06, 0x05
-ONES = 0xFFFFFFFF
+LOAD_WORD, LOAD_HALF, LOAD_BYTE, LOAD_CONSTANT, COPY_TO_X = 0x20, 0x28, 0x30, 0x00, 0x07
+ADD, NEGATE, XOR, SHIFT_RIGHT_BY_X, IF_EQUAL, IF_ABOVE, RETURN = 0x04, 0x84, 0xA4, 0x7C, 0x15, 0x25, 0x06
 
 Instruction = tuple[int, int, int, int]  # operation, how many to skip if true, and if false, operand
-_PASS, _DROP = (RETURN, 0, 0, ONES), (RETURN, 0, 0, 0)
+_PASS, _DROP = (RETURN, 0, 0, 0xFFFFFFFF), (RETURN, 0, 0, 0)
 
 
 def is_ours(route: bytes) -> bool:
@@ -87,43 +85,31 @@ def _program(targets: Collection[Address]) -> list[Instruction]:
     ]
     for offset, value in ((LENGTH_AT, 0), *((PROTOCOL_AT, each) for each in PROTOCOLS)):
         program += [(LOAD_BYTE, 0, 0, HEADER_BYTES + offset), (IF_EQUAL, 0, 1, value), _PASS]
-    for word in range(4):
-        program += _store_mask(word)
     for target in targets:
         program += _pass_if_covered(target)
     return [*program, _DROP]
 
 
-def _store_mask(word: int) -> list[Instruction]:
-    """Put this word of the route's netmask into M[word]."""
-    return [
-        (LOAD_BYTE, 0, 0, HEADER_BYTES + LENGTH_AT),
-        (IF_ABOVE, 0, 2, 32 * word + 31),
-        (LOAD_CONSTANT, 0, 0, ONES),
-        (JUMP, 0, 0, 8),
-        (IF_ABOVE, 2, 0, 32 * word),
-        (LOAD_CONSTANT, 0, 0, 0),
-        (JUMP, 0, 0, 5),
-        (SUBTRACT, 0, 0, 32 * word),
-        (COPY_TO_X, 0, 0, 0),
-        (LOAD_CONSTANT, 0, 0, ONES),
-        (SHIFT_RIGHT_BY_X, 0, 0, 0),
-        (XOR, 0, 0, ONES),
-        (STORE, 0, 0, word),
-    ]
-
-
 def _pass_if_covered(target: Address) -> list[Instruction]:
-    """Built from its end, so that each mismatch can skip all that follows."""
+    """Compares a word at a time. It is built from its end, so that each step can skip what follows."""
     rest = [_PASS]
     for word, (value,) in enumerate(struct.iter_unpack("!I", target.packed)):
-        rest = [
+        end = 32 * word + 32
+        compare = [
+            (IF_ABOVE, 0, 1, end),
+            (LOAD_CONSTANT, 0, 0, end),
+            (NEGATE, 0, 0, 0),
+            (ADD, 0, 0, end),
+            (COPY_TO_X, 0, 0, 0),  # how many of the word's bits lie beyond the prefix
             (LOAD_WORD, 0, 0, HEADER_BYTES + DESTINATION_AT + 4 * word),
             (XOR, 0, 0, value),
-            (LOAD_X_FROM_M, 0, 0, word),
-            (AND_X, 0, 0, 0),
+            (SHIFT_RIGHT_BY_X, 0, 0, 0),
             (IF_EQUAL, 0, len(rest), 0),
-            *rest,
         ]
-    family = FAMILIES[target.version]
-    return [(LOAD_BYTE, 0, 0, HEADER_BYTES + FAMILY_AT), (IF_EQUAL, 0, len(rest), family), *rest]
+        length = (LOAD_BYTE, 0, 0, HEADER_BYTES + LENGTH_AT)
+        rest = [length, (IF_ABOVE, 0, len(compare), 32 * word), *compare, *rest]
+    return [
+        (LOAD_BYTE, 0, 0, HEADER_BYTES + FAMILY_AT),
+        (IF_EQUAL, 0, len(rest), FAMILIES[target.version]),
+        *rest,
+    ]
