@@ -6,8 +6,6 @@ import sys
 import unicodedata
 from collections.abc import Container, Sequence
 
-from smated.units import counted as counted
-
 BOLD, DIM, RED, GREEN, YELLOW = "1", "2", "31", "32", "33"
 BARS, ASCII_BARS = "▁▂▃▄▅▆▇█", "_.-~=+*#"
 CUT_MARK = ">"

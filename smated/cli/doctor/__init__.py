@@ -23,10 +23,11 @@ from smated.cli.doctor import (
 )
 from smated.cli.doctor.finding import Finding, Verdict
 from smated.cli.doctor.flows import flows_of
-from smated.cli.terminal import BOLD, counted, paint
+from smated.cli.terminal import BOLD, paint
 from smated.cli.uplinks import survey
 from smated.config import ConfigError, load
 from smated.config.faults import plain
+from smated.units import counted
 
 ANY_HOST = Finding(
     Verdict.WARN,
