@@ -77,12 +77,17 @@ def _narrowness(rates: dict[Path, float], protect: int) -> dict[Path, float]:
 
 def _bound_shares(rates: dict[Path, float], protect: int) -> dict[Path, float]:
     """For each path that sets the protected bound: the bound's share of the sum, or its own of the bound."""
-    sound = [path for path in rates if _OTHERWISE_FAILED.isdisjoint(path.judge.conditions)]
+    sound = [path for path in rates if _is_ranked(path.judge.conditions)]
     ranked = sorted(sound, key=rates.__getitem__, reverse=True)
     limiting = ranked[min(protect, len(ranked) - 1) :] if len(ranked) > 1 else []
     bound, total = sum(rates[path] for path in limiting), sum(rates[path] for path in ranked)
     share = bound / total if limiting and all(path.rate.knows_limit for path in limiting) else 1.0
     return {path: min(share, rates[path] / bound) for path in limiting if path.rate.knows_limit}
+
+
+def _is_ranked(conditions: list[Verdict]) -> bool:
+    """A narrow path stays ranked, or it would pass for sound when another condition ends."""
+    return Verdict.NARROW in conditions or _OTHERWISE_FAILED.isdisjoint(conditions)
 
 
 def _delays(paths: Sequence[Path]) -> dict[Path, float]:
