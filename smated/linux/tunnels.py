@@ -25,6 +25,7 @@ from smated.linux.packets.pump import FAULT_LOG_SECONDS, Core, Device, Pump, Rou
 from smated.linux.packets.tun import Tun
 from smated.linux.routing.netlink.removal import delete_abandoned_devices
 from smated.linux.routing.router import Router
+from smated.linux.spare_time import SpareTime
 
 log = logging.getLogger(__name__)
 
@@ -51,6 +52,7 @@ class Tunnels:
         self._fault_log = Limiter(FAULT_LOG_SECONDS, burst=1)
         self.lone = None if config.serves_sites else Tunnel(config.settings, monotonic())
         self.pump = Pump(self._sort)
+        self._admission = SpareTime(self._admit)
         self._caretaker = devices.Caretaker()
         self._collector = Collector() if config.serves_sites else None
         if config.serves_sites:
@@ -93,6 +95,7 @@ class Tunnels:
 
     async def close(self) -> None:
         """With the router, which must take its rules back while the devices that they name still exist."""
+        self._admission.stop()
         self.pump.close()
         try:
             await self._router.close()
@@ -133,10 +136,20 @@ class Tunnels:
                 yield self.lone, datagrams, route
             return
         yield from self._sorter.sort(arrivals, crowded, now)
+        self._log_strangers()
+        if self._sorter.waiting:
+            self._admission.start()
+
+    def _admit(self) -> bool:
+        """Returns whether more are waiting."""
+        now = monotonic()
+        self.pump.hand_over(self._sorter.admit(now), now)
+        self._log_strangers()
+        return bool(self._sorter.waiting)
+
+    def _log_strangers(self) -> None:
         for event in self._sorter.events.take():
             _log_notice(event, "")
-        if self._sorter.waiting:
-            self.pump.sort_again()
 
     def _observe(self, site: Config, now: float) -> SiteSnapshot:
         running = self._running.get(site.device)

@@ -205,12 +205,10 @@ def test_sites_that_dial_together_are_answered_one_by_one_and_a_connected_one_at
     hub.run(1.5)
     arrivals = {Route(f"host{n}:1"): [initiation(key_of(1000 + n))] for n in range(30)}
     arrivals[Route("wan0")], before = [initiation(key_of(0))], connected.answers
-    for site, run, route in hub.sorter.sort(arrivals, False, hub.clock.now):
-        site.receive(run, route, hub.clock.now)
-    assert (connected.answers, answered(hub)) == (before + 1, 1)
-    for count in range(2, 31):
-        assert hub.sorter.waiting
-        hub.deliver([], Route("nothing"))
+    hub.hand_over(hub.sorter.sort(arrivals, False, hub.clock.now))
+    assert (connected.answers, answered(hub)) == (before + 1, 0)
+    for count in range(1, 31):
+        hub.hand_over(hub.sorter.admit(hub.clock.now))
         assert answered(hub) == count == sum(site.answers for site in hub.absent[:count])
     assert not hub.sorter.waiting
 
@@ -219,7 +217,8 @@ def test_a_waiting_site_is_answered_once_for_its_latest_attempt_under_any_of_its
     hub, route = SharedHub(absent=30), Route("host:1")
     attempts = [initiation(key_of(1000), attempt=number) for number in range(1, 9)]
     arrivals, served = {route: [*attempts, initiation(key_of(5000))]}, []
-    for site, run, _ in hub.sorter.sort(arrivals, False, hub.clock.now):
+    hub.hand_over(hub.sorter.sort(arrivals, False, hub.clock.now))
+    for site, run, _ in hub.sorter.admit(hub.clock.now):
         site.receive(run, route, hub.clock.now)
         served += run
     assert served == attempts[-1:] and not hub.sorter.waiting
@@ -229,9 +228,9 @@ def test_the_line_is_bounded_and_junk_in_it_takes_turns_too(monkeypatch, macs):
     monkeypatch.setattr(sorter, "MAX_WAITING_ROUTES", 50)
     hub, junk = SharedHub(absent=500), initiation(key_of(5000))
     assert not [*hub.sorter.sort({Route(f"host{n}:1"): [junk] for n in range(80)}, False, hub.clock.now)]
+    assert not [*hub.sorter.admit(hub.clock.now)]
     assert (len(macs), len(hub.sorter.waiting)) == (1000, 48)
-    for _ in range(10):
-        hub.deliver([], Route("nothing"))
+    hub.deliver([], Route("nothing"))
     assert sum(hub.sorter.strangers.handshakes.values()) == 80
 
 

@@ -1,7 +1,7 @@
 """Hands each datagram at a hub to its site: a shard by its session number, an initiation by its key.
 
 An initiation can cost a millisecond or two. So only those of connected sites are taken as they come. The
-others wait in a line, and packets pass between one and the next.
+others wait in a line, which the driver serves as it finds time.
 """
 
 import os
@@ -62,7 +62,7 @@ class Sorter:
     def sort(
         self, arrivals: Mapping[Way, Batch], crowded: bool, now: float
     ) -> Iterator[tuple[HubSite, Batch, Way]]:
-        """The caller must `receive` each before it asks for the next, and call again while any are `waiting`.
+        """The caller must `receive` each before it asks for the next.
 
         A socket is `crowded` when it is about to overflow, which would cost every site alike. Dropping is far
         quicker than opening, so the sites that fill it then lose what exceeds a small share.
@@ -77,8 +77,15 @@ class Sorter:
                     taken[site] += len(run)
                 if run:
                     yield site, run, route
-        if self.waiting:
-            yield from self._serve_waiting(now)
+
+    def admit(self, now: float) -> Iterator[tuple[HubSite, Batch, Any]]:
+        """As `sort`, for those `waiting`: until one has been answered, or the turn's searches are spent."""
+        callers, most = self._callers, self._callers.searched + _MACS_PER_TURN
+        while self.waiting and callers.searched < most:
+            route = next(iter(self.waiting))
+            for datagram in self.waiting.pop(route):
+                if (yield from self._identify(datagram, route, callers.recall(datagram, str(route)), now)):
+                    return
 
     def _split(self, datagrams: Batch, route: Way, now: float) -> Iterator[tuple[HubSite, Batch, Way]]:
         for prefix, run in runs(datagrams):
@@ -108,15 +115,6 @@ class Sorter:
             self.waiting.setdefault(route, deque(maxlen=_KEPT_PER_ROUTE)).appendleft(datagram)
         else:
             self._handshakes["unchecked"] += 1
-
-    def _serve_waiting(self, now: float) -> Iterator[tuple[HubSite, Batch, Any]]:
-        """Until one has been answered, or the turn's searches are spent."""
-        callers, most = self._callers, self._callers.searched + _MACS_PER_TURN
-        while self.waiting and callers.searched < most:
-            route = next(iter(self.waiting))
-            for datagram in self.waiting.pop(route):
-                if (yield from self._identify(datagram, route, callers.recall(datagram, str(route)), now)):
-                    return
 
     def _identify(
         self, datagram: bytes, route: Way, recalled: HubSite | None, now: float

@@ -111,7 +111,6 @@ class Pump:
         self._serials = itertools.count()
         self._due: dict[Device, None] = {}  # to be polled in the next turn
         self._next_turn: asyncio.Handle | None = None
-        self._next_sort: asyncio.Handle | None = None
         self._most_frames, self._crowd = BATCH_FRAMES, CROWD_DATAGRAMS
         self._fault_log = Limiter(FAULT_LOG_SECONDS, burst=1)
 
@@ -121,8 +120,8 @@ class Pump:
         sources: list[Source] = [*self._sockets, *self._streams]
         for source in sources:
             self.remove(source)
-        for handle in filter(None, (self._next_turn, self._next_sort)):
-            handle.cancel()
+        if self._next_turn:
+            self._next_turn.cancel()
         self._alarm.close()
 
     def add(self, source: Source) -> None:
@@ -174,14 +173,10 @@ class Pump:
         self._due = dict.fromkeys(self._devices.values())
         self._poll_due()
 
-    def sort_again(self) -> None:
-        """Once the loop has read every descriptor that is ready, since some datagrams were put off."""
-        self._next_sort = self._next_sort or self._loop.call_soon(self._sort_again)
-
-    def _sort_again(self) -> None:
-        self._next_sort = None
+    def hand_over(self, runs: Iterable[tuple[Core, Batch, Route]], now: float) -> None:
+        """Give the cores datagrams that were put off when they were read."""
         try:
-            self._receive({}, False)
+            self._hand_over(runs, now)
         except BaseException:
             self._log_fault("dropped datagrams")
 
@@ -222,7 +217,10 @@ class Pump:
 
     def _receive(self, arrivals: Mapping[Any, Batch], crowded: bool) -> None:
         now = monotonic()
-        for core, datagrams, route in self._sort(arrivals, crowded, now):
+        self._hand_over(self._sort(arrivals, crowded, now), now)
+
+    def _hand_over(self, runs: Iterable[tuple[Core, Batch, Route]], now: float) -> None:
+        for core, datagrams, route in runs:
             device = self._devices[core]
             route.relay = device.relay
             self._poll_soon(device)

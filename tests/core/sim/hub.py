@@ -36,8 +36,13 @@ class SharedHub:
         return pair
 
     def deliver(self, datagrams, route):
-        for site, run, way in self.sorter.sort({route: datagrams}, False, self.clock.now):
-            site.receive(run, way, self.clock.now)
+        self.hand_over(self.sorter.sort({route: datagrams}, False, self.clock.now))
+        while self.sorter.waiting:
+            self.hand_over(self.sorter.admit(self.clock.now))
+
+    def hand_over(self, runs):
+        for site, run, route in runs:
+            site.receive(run, route, self.clock.now)
 
 
 class _HubEnd:
