@@ -26,6 +26,7 @@ def observe_path(path: Path, classes: list[Scheduler]) -> PathSnapshot:
         queue_delay=signals.queue,
         loss=signals.loss,
         rate=path.rate.capacity * 8,
+        pacing=path.rate.state,
         mtu=path.mtu.mtu,
         bytes_sent=tally.bytes_sent,
         bytes_received=tally.bytes_received,

@@ -31,6 +31,7 @@ class PathSnapshot:
     queue_delay: float  # this and the next three are for the sending direction
     loss: float  # recent fraction, before repair
     rate: float
+    pacing: str = ""  # the state of its rate controller; empty from an older daemon
     mtu: int  # of the outer IP packet
     bytes_sent: int  # with outer IP and UDP headers
     bytes_received: int

@@ -402,7 +402,7 @@ class Tunnel:
         except Malformed:
             self._drops[Drop.MALFORMED_CONTROL] += 1
             return
-        if not path.rate.is_calm:
+        if path.rate.state != "calm":
             self._ingress.note_news()
         if control.load is not None and not self._is_site:
             self._loads.set(path, control.load, now)

@@ -34,7 +34,6 @@ class _Load:
         self._most_rate = max(_FIRST_RATE, _FIRST_SHARE * path.rate.proven)  # of traffic and padding together
         self._paid_until, self._bytes_sent = now, path.tally.bytes_sent
         self._sample: Delivery | None = None
-        path.rate.hurry()
 
     def fill(self, sender: Sender, late: float, now: float) -> float:
         """Returns when to do so again."""

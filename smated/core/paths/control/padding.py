@@ -69,7 +69,6 @@ class PaddingTests:
         if now - last.ends > max(_MIN_REST_SECONDS, last.cost / (_SHARE * load + _ALLOWANCE)):
             self._last[path] = _Test(now, now + _SECONDS + _ROUND_TRIPS * path.ledger.round_trip, failed)
             self.running.append(path)
-            path.rate.hurry()
 
     def _goes_on(self, path: Path, now: float) -> bool:
         test, verdict = self._last[path], path.judge.verdict

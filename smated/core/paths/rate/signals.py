@@ -52,16 +52,14 @@ class Span(NamedTuple):
 
     @property
     def send_rate(self) -> float:
-        return (self.last.sent_bytes - self.first.sent_bytes) / max(
-            self.last.sent_at - self.first.sent_at, 1e-3
-        )
+        first, last = self
+        return (last.sent_bytes - first.sent_bytes) / max(last.sent_at - first.sent_at, 1e-3)
 
     @property
     def arrival_rate(self) -> float:
-        arrived = min(
-            self.last.arrived_bytes - self.first.arrived_bytes, self.last.sent_bytes - self.first.sent_bytes
-        )
-        return max(arrived, 0) / max(self.last.arrived_at - self.first.arrived_at, 1e-3)
+        first, last = self
+        arrived = clamp(last.arrived_bytes - first.arrived_bytes, 0, last.sent_bytes - first.sent_bytes)
+        return arrived / max(last.arrived_at - first.arrived_at, 1e-3)
 
     def blend_loss(self, average: float) -> float:
         shards = self.shards
@@ -120,49 +118,31 @@ class Signals:
         """How long a change of pace takes to show in a report."""
         return self.base_round_trip + 1.5 * REPORT_SECONDS
 
-    def move_floor(self, seconds: float) -> None:
-        self.floor += seconds
-        self.base_round_trip = max(self.base_round_trip + seconds, 1e-4)
-
     def forget(self) -> None:
         """Let no span reach back past this point."""
         self._history.clear()
 
-    def tolerance(self, rate: float) -> float:
+    def tolerance(self, rate: float = math.inf) -> float:
         """The longest queue that is no reason to slow down."""
         return min(_QUEUE_SECONDS + _NOISE_MARGIN * self.noise, _MAX_QUEUE_SECONDS) + SHARD_BYTES / rate
 
     def recent(self, seconds: float, shards: int) -> Span:
         """The shortest span up to now that is at least that large, or else all that is known."""
         last = self._history[-1]
-        sent_by, arrived_by, count = (
-            last.sent_at - seconds,
-            last.arrived_at - seconds,
-            last.sent_shards - shards,
-        )
+        sent_by, count = last.sent_at - seconds, last.sent_shards - shards
         for first in reversed(self._history):
-            if first.sent_shards <= count and (first.sent_at <= sent_by or first.arrived_at <= arrived_by):
+            if first.sent_shards <= count and first.sent_at <= sent_by:
                 break
         return Span(first, last)
 
     def while_queued(self, longest: float) -> Span | None:
-        """The span in which the queue has stood. The link was busy, so what it delivered is its capacity."""
+        """The span in which the queue has stood, so that the link was busy."""
         last, level, reports = self._history[-1], self.floor + self.queue / 3, 0
-        for delivery in reversed(self._history):
-            if delivery.lag < level or (
-                reports > _BUSY_REPORTS and last.arrived_at - delivery.arrived_at > longest
-            ):
+        for first in takewhile(lambda delivery: delivery.lag >= level, reversed(self._history)):
+            reports += 1
+            if reports > _BUSY_REPORTS and last.arrived_at - first.arrived_at > longest:
                 break
-            first, reports = delivery, reports + 1
         return Span(first, last) if reports > _BUSY_REPORTS else None
-
-    def keeps_moving(self, span: Span, slope: float) -> bool:
-        """Whether the queue rose, or fell, that fast in both halves. A new route or a pause shows in one."""
-        deliveries = self.since(span.first.sent_at)
-        middle = deliveries[len(deliveries) // 2]
-        halves = Span(span.first, middle), Span(middle, span.last)
-        slopes = [(half.last.lag - half.first.lag) / max(half.seconds, 1e-3) for half in halves]
-        return min(slopes) > slope or max(slopes) < -slope
 
     def since(self, sent_at: float) -> list[Delivery]:
         """The deliveries of shards that were sent from then on, the newest first."""
