@@ -30,14 +30,14 @@ def test_a_link_that_was_throttled_during_a_call_costs_a_later_video_a_few_packe
     assert voice.stop().faults == {}
 
 
-def test_parity_returns_when_the_throttle_lifts():
+def test_parity_returns_when_the_throttle_lifts_and_key_frames_then_keep_it():
     pair = Pair([Link(2, 10), Link(0.5, 20)], protect=1)
-    feed(pair, 0.9)
+    Video(pair.site, mbit=0.8, key=12)
     pair.run(5)
     assert in_force(pair) == 0
     pair.links[1].set(mbit=2)
     pair.run(36)
-    assert in_force(pair) == 1
+    assert {pair.run(0.05) or in_force(pair) for _ in range(90)} == {1}
 
 
 def test_a_feed_gives_up_only_as_much_parity_as_it_must():

@@ -206,7 +206,7 @@ def test_parity_gives_way_to_a_path_that_weakens_and_returns_with_it(count, mbit
 
 def test_a_feed_that_outgrows_the_bound_gives_up_its_parity_until_it_fits_again():
     pair = Pair([Link(2), Link(2)], protect=1)
-    fitting, extra = (Stream(pair.site, pps=pps, flows=1, sizes=(1328,)) for pps in (80, 200))
+    fitting, extra = (Stream(pair.site, pps=pps, flows=1, sizes=(1328,)) for pps in (50, 230))
     pair.run(4)
     status = pair.site.traffic_class()
     assert (status.protect_in_force, status.shedding) == (0, True)

@@ -139,8 +139,12 @@ def test_under_auto_a_download_overflows_to_a_metered_working_path_but_not_to_a_
 
 
 @pytest.mark.slow
-def test_a_feed_that_needs_a_metered_path_keeps_it():
-    pair = Pair([Link(1.5, 8), Link(1.5, 15)], protect=0, paths={1: {"metered": True}})
+@pytest.mark.parametrize(
+    ("protect", "settings"),
+    [(0, {"metered": True}), (0, {"role": "protection"}), ("auto", {"role": "backup", "metered": True})],
+)
+def test_a_feed_that_needs_a_second_path_keeps_it(protect, settings):
+    pair = Pair([Link(1.5, 8), Link(1.5, 15)], protect=protect, paths={1: settings})
     feed = Stream(pair.site, pps=200, flows=1, sizes=(1200,))
     pair.run(4)
     feed.delays.clear()

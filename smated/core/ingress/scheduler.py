@@ -73,14 +73,14 @@ class Scheduler:
             demand = demand._replace(backlog=1 << 40)
         self.plan = plan = plan_class(views, self.queue.wanted, demand, self.plan, now)
         self.rounds.views, self.wants_plan = plan.views, False
-        if not plan.shedding:  # so that a later burst is judged afresh
-            self.queue.unresponsive.clear()
+        if unresponsive and plan.heavy.parity and not plan.shedding:
+            self.queue.forgive(self.queue.unresponsive)
         self._pins_all, self._is_balanced = pins_all, False
         self._total_rate = sum([plan.views[path].rate for path in plan.light.guards])
         self.queue.set_allowance(self._total_rate, elapsed)
         # A sender's window outlasts the round trip that it was grown for, as when a far path drops out.
         self._round_trip = max(plan.heavy.round_trip, self._round_trip * math.exp(-elapsed / _WINDOW_SECONDS))
-        self._codel.tune(plan.heavy, self._round_trip, now)
+        self._codel.tune(plan.heavy, self._round_trip)
         self._codel.polices_tcp_only = plan.heavy.parity > 0 and self._is_pace_in_doubt(now)
         while_open = (demand.light + demand.heavy) * OPEN_SECONDS
         self._striped.sparse = while_open < plan.light.width * plan.light.body

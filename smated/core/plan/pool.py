@@ -59,7 +59,7 @@ def without_metered(pool: Pool, demand: Demand, previous: ClassPlan) -> Pool:
         view
         for view in pool.core
         if view.settings.metered
-        and (view.settings.role == "working" or pool.failed)
+        and (view.settings.role == "working" or pool.failed or demand.unresponsive)
         and takes_overflow(view.path, demand, previous)
     )
     return Pool(free, failed, pool.protect, overflow)

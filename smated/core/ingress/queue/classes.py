@@ -53,8 +53,14 @@ class ClassQueue(Backlog):
     def has_unresponsive(self, now: float) -> bool:
         """Whether a flow that has ignored drops is still sending."""
         if self.unresponsive:
-            self.unresponsive = {bin for bin in self.unresponsive if now - bin.busy_until < _ENDED_SECONDS}
+            self.forgive({bin for bin in self.unresponsive if now - bin.busy_until > _ENDED_SECONDS})
         return bool(self.unresponsive)
+
+    def forgive(self, bins: set[Bin]) -> None:
+        """Their next backlog is judged afresh, since it may be a mere burst."""
+        for bin in bins:
+            bin.response = None
+        self.unresponsive = self.unresponsive - bins
 
     def set_allowance(self, total_rate: float, elapsed: float) -> None:
         """A flow is light below an eighth of the tunnel, and below half a fair share among heavy ones."""

@@ -16,7 +16,6 @@ _MIN_TARGET_SECONDS = 0.01
 _TARGET_ROUND_TRIPS = 0.55  # CUBIC backs off by 30%, so even steady links need 3/7 to keep busy
 _MIN_INTERVAL_SECONDS = 0.1
 _REPLAN_SECONDS = 0.3  # a plan takes up to this to make up for a failed path or a rate that has changed
-_IGNORED_DROPS = 4  # a sender that lets so many pass is not going to slow down
 _MEMORY_INTERVALS = 16  # section 5.5
 
 
@@ -24,13 +23,11 @@ class Codel:
     def __init__(self, drops: Drops) -> None:
         self._drops = drops
         self.polices_tcp_only = False
-        self._lane, self._shed_at = Lane(), -math.inf
-        self.tune(self._lane, 0.0, 0.0)
+        self._lane, self._spares_until = Lane(), -math.inf
+        self.tune(self._lane, 0.0)
 
-    def tune(self, lane: Lane, round_trip: float, now: float) -> None:
+    def tune(self, lane: Lane, round_trip: float) -> None:
         """Follow the heavy lane. The target allows the backlog that would bring another path into use."""
-        if lane.parity < self._lane.parity:
-            self._shed_at = now
         self._lane = lane
         self._target = max(_MIN_TARGET_SECONDS, _TARGET_ROUND_TRIPS * round_trip, 1.2 * lane.next_delay)
         self._interval = max(_MIN_INTERVAL_SECONDS, round_trip + self._target)
@@ -44,21 +41,22 @@ class Codel:
             if waited < self._target or (len(bin.frames) == 1 and waited < self._interval):
                 bin.dropping, bin.standing_at = False, math.inf
                 return
-            ignored = bin.dropping and bin.drop_count - bin.first_count >= _IGNORED_DROPS
-            if ignored and waited > self._interval and not (bin.is_tcp or self._lane.parity):
-                self._drop(bin)  # with no parity left to give way, the backlog does
+            if bin.dropping and waited > self._interval and bin in bin.queue.unresponsive:
+                self._drop(bin)  # the plan has had its chance, so the backlog gives way
             elif not self._is_due(bin, now) or self._signal(bin, waited, now):
                 return
 
     def _spares(self, bin: Bin, now: float) -> bool:
         """Watch a bin of traffic other than TCP. True while it is to lose nothing."""
-        waited = bin.frames.waited(now)
+        waited, unresponsive = bin.frames.waited(now), bin.queue.unresponsive
         if bin.response or waited > self._target:
             response = bin.response = bin.response or Response(bin.arrived, now)
             response.note_backlog(bin.size, waited)
-            if response.is_unresponsive(now) and waited > self._target:
-                bin.queue.unresponsive.add(bin)
-        if now - self._shed_at > _REPLAN_SECONDS:
+            if response.is_unresponsive(now):
+                if not unresponsive:  # news for the plan, which may find room
+                    self._spares_until = now + _REPLAN_SECONDS
+                unresponsive.add(bin)
+        if now > self._spares_until:
             return self.polices_tcp_only
         bin.dropping, bin.standing_at, bin.drop_at = False, math.inf, -math.inf  # it starts afresh
         return True
