@@ -13,7 +13,7 @@ VERSION = $(shell sed -n 's/^__version__ = "\(.*\)"/\1/p' smated/__init__.py)
 ARCH = $(shell dpkg --print-architecture)
 
 TEST_PACKAGES := bird2 chromium conntrack debootstrap ethtool fonts-dejavu-core gcc git iperf3 iproute2 \
-	iputils-ping kmod libc6-dev nftables procps prometheus systemd-container user-mode-linux
+	iptables iputils-ping kmod libc6-dev nftables procps prometheus systemd-container user-mode-linux
 BENCH_PACKAGES := iperf3 iproute2 iputils-ping linux-perf mptcpize nftables openssl openvpn \
 	wireguard-go wireguard-tools
 

@@ -16,6 +16,8 @@ from unittest import mock
 import pytest
 import uvloop
 
+pytest.register_assert_rewrite("tests.daemon.support")
+
 RELEASES = FIRST_RELEASE, LAST_RELEASE = "7062c4c", "aaf3e5b"
 LOOP_PATIENCE = 120
 DEBIAN_SUITE = "bookworm"

@@ -2,8 +2,6 @@ import pytest
 
 from smated.lab import Network
 
-pytest.register_assert_rewrite("tests.daemon.support")
-
 
 @pytest.fixture
 def network():

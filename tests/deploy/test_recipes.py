@@ -81,6 +81,9 @@ def test_the_readmes_route_puts_a_lan_on_the_internet_and_outlasts_a_reboot(mach
     assert "Next, run:\n     systemctl enable --now smated@shop\n" in printed
     check()
     assert "smated_guard" in machines.site.run("nft list tables")  # the unit lets the daemon make it
+    for machine in both:
+        machine.reboot(while_off=FORGET)
+    check()
 
 
 def test_a_public_port_reaches_a_host_at_the_site(routers):
