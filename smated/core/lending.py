@@ -6,7 +6,7 @@
 from collections.abc import Callable
 
 from smated.core.egress.egress import Egress
-from smated.core.engine.fast_path import Arrival, Departures, FastPath, Port
+from smated.core.engine.fast_path import Departures, FastPath, Heard, Port, Run
 from smated.core.ingress.ingress import Ingress
 from smated.core.paths.control.conversation import Conversation
 from smated.core.paths.health.rerouting import Rerouting
@@ -37,6 +37,7 @@ class Lending:
         self._conversation, self._ingress, self._egress = conversation, ingress, egress
         self._rerouting = rerouting
         self._session: Session | None = None  # while the paths are lent
+        self._last_control: dict[Path, bytes] = {}
         self.shards = 0  # that the fast path has taken in
 
     def lend(self, session: Session | None, deadline: float) -> None:
@@ -48,6 +49,7 @@ class Lending:
             self._fast_path.lend(None, [], deadline)
             return
         ports: list[Port] = []
+        flows = self._ingress.flows
         for path, channel in self._conversation.channels.items():
             if path.route:
                 ledger, arrivals, share = path.ledger, path.arrivals, path.settings.parity_share
@@ -57,13 +59,16 @@ class Lending:
                     *(path.window - ledger.in_flight, LIGHT_WINDOW * path.window - ledger.in_flight),
                 )
                 opener = None if self._rerouting.watches(path) else session.openers[path.id]
+                is_calm = flows is not None and path.rate.state == "calm" and path.is_answering
+                routine = self._last_control.get(path) if is_calm else None
                 ports.append((
                     path.id, path.route, path.overhead, path.offload.batches,
-                    session.sealers[path.id], ledger.counter, opener, arrivals.window, arrivals.stamp,
-                    path.parity_turn, 1 / share if share else 0.0, pace, channel.calls(),
+                    session.sealers[path.id], ledger.counter, ledger.sent_bytes,
+                    opener, arrivals.window, arrivals.stamp,
+                    path.parity_turn, 1 / share if share else 0.0, pace, channel.calls(), routine,
                 ))  # fmt: skip
         egress = self._egress
-        loan = session.number, self._clock.origin, self._ingress.flows, egress.resequencer, egress.repairer
+        loan = session.number, self._clock.origin, flows, egress.resequencer, egress.repairer
         self._fast_path.lend(loan, ports, deadline)
 
     def reclaim(self, hear: Hear) -> tuple[float, bool, float] | None:
@@ -77,46 +82,56 @@ class Lending:
         first_at = min([self._book_departures(each, session) for each in departures], default=NEVER)
         if packets:
             self._ingress.note_traffic(last_at)
-        for arrival in arrivals:
-            packets += arrival[1]
-            self._book_arrival(arrival, session, hear)
+        has_data = bool(departures)
+        for path_id, run, control in arrivals:
+            path = self._paths[path_id]
+            if run:
+                self._book_run(path, run)
+                packets, has_data = packets + run[0], True
+            if control:
+                self._book_control(path, control)
+                hear(control[3], path.arrivals.stamp, session, path, path.arrivals.heard_at)
         if rebuilt_on or strays:
             self._egress.note_rebuilt([self._paths[each] for each in rebuilt_on], strays, last_at)
         if packets or departures:
             self._conversation.note_packets(packets, min(first_at, last_at))
-        has_data = bool(packets or departures) or any(arrival[2] for arrival in arrivals)
         return last_at, has_data, self._fast_path.core_due
 
     def _book_departures(self, departures: Departures, session: Session) -> float:
         """Returns when the first of them left."""
-        path_id, trains, data, parity, pinned_bytes, credit, refilled_at, kept = departures
+        path_id, trains, burst, data, parity, pinned_bytes, credit, refilled_at, kept = departures
         path = self._paths[path_id]
-        self._sender.count_carried(path, session, trains, data, parity)
+        session.shards_sealed += data + parity
+        path.tally.bytes_sent += path.ledger.carried(trains)
+        path.tally.shards_sent["data"] += data
+        path.tally.shards_sent["parity"] += parity
+        path.carried_at = path.ledger.asked_at
+        if burst and not path.is_stream:
+            path.offload.note_batch(*burst)
         path.credit, path.refilled_at = credit, refilled_at
         path.pinned_bytes += pinned_bytes
         if parity:
             self._ingress.turns.take(path, parity)
         for (scheduler, _), first, sent_at, bodies in kept:
             scheduler.resender.keep(path, first, bodies, sent_at)
-        return trains[0][2]
+        return trains[0][1]
 
-    def _book_arrival(self, arrival: Arrival, session: Session, hear: Hear) -> None:
-        path_id, data, parity, size, has_bare, stamps, control = arrival
-        path, stamp_at = self._paths[path_id], self._clock.stamp
-        arrivals = path.arrivals
-        if stamps:
-            for stamp, at in stamps:
-                arrivals.note_newest(stamp, stamp_at(at), at)
-            count_arrivals(path, Kind.COVERED, data, size)
-            count_arrivals(path, Kind.PARITY, parity, 0)
-            kind = Kind.BARE if has_bare else Kind.COVERED
-            self._egress.note_arrival(path, Kind.PARITY if parity else kind, at)
-            self._conversation.note_arrival(path, kind, at)
-        arrivals.newest += data + parity + bool(control)
-        self.shards += data + parity + bool(control)
-        if control:
-            kind, size, stamp, at, body = control
-            arrivals.note_newest(stamp, stamp_at(at), at)
-            count_arrivals(path, kind, 1, size)
-            self._conversation.note_arrival(path, kind, at)
-            hear(body, stamp, session, path, at)
+    def _book_run(self, path: Path, run: Run) -> None:
+        data, parity, size, has_bare, first, later = run
+        arrivals, kind = path.arrivals, Kind.BARE if has_bare else Kind.COVERED
+        arrivals.note_newest(*first)
+        arrivals.note_later(*later)
+        arrivals.newest += data + parity
+        self.shards += data + parity
+        count_arrivals(path, Kind.COVERED, data, size)
+        count_arrivals(path, Kind.PARITY, parity, 0)
+        self._egress.note_arrival(path, Kind.PARITY if parity else kind, arrivals.heard_at)
+        self._conversation.note_arrival(path, kind, arrivals.heard_at)
+
+    def _book_control(self, path: Path, control: Heard) -> None:
+        kind, size, timing, self._last_control[path] = control
+        path.arrivals.note_newest(*timing)
+        path.arrivals.newest += 1
+        self.shards += 1
+        count_arrivals(path, kind, 1, size)
+        self._conversation.note_arrival(path, kind, path.arrivals.heard_at)

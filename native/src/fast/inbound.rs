@@ -5,9 +5,8 @@ use std::slice::from_ref;
 use bytes::Bytes;
 use pyo3::prelude::*;
 
-use super::port::Arrival;
 use super::FastPath;
-use crate::batch::Packer;
+use crate::batch::{total, Packer};
 use crate::wire::{ahead, counter_of, stamp_of, COVERED, PARITY, POLL, REPORT};
 
 /// So many datagrams in one read mean that the rest of their rounds is waiting at the other sockets.
@@ -39,7 +38,7 @@ impl FastPath {
     fn open(&mut self, py: Python<'_>, index: usize, shards: &[Bytes]) -> Vec<Bytes> {
         let (terms, Some(loan)) = (&mut self.ports[index].terms, &self.loan) else { return Vec::new() };
         let (mut window, [high, low]) = (terms.window.borrow_mut(py), loan.session.to_be_bytes());
-        let mut bodies = Packer::with_capacity(crate::batch::total(shards));
+        let mut bodies = Packer::with_capacity(total(shards));
         for shard in shards {
             let is_ours =
                 matches!(**shard, [REPORT..=PARITY, a, b, id, ..] if [a, b, id] == [high, low, terms.id]);
@@ -65,11 +64,12 @@ impl FastPath {
     ) -> PyResult<()> {
         let (Some(last), Some(loan)) = (shards.last(), &self.loan) else { return Ok(()) };
         let (kind, id, stamp) = (last[0], last[3], stamp_of(last));
+        let local_stamp = self.stamp(now);
         if kind <= POLL {
             for (shard, body) in shards.iter().zip(bodies) {
-                self.arrival(id).6 = Some((kind, shard.len(), stamp_of(shard), now, body.to_vec()));
+                self.arrivals.add_control(id, kind, shard.len(), (stamp_of(shard), local_stamp, now), body);
+                self.call_core_at(self.ports[index].due_after_hearing(kind, body, now));
             }
-            self.call_core_at(now);
             return Ok(());
         }
         match kind {
@@ -84,22 +84,8 @@ impl FastPath {
             let due = self.ports[index].due_after_receiving(kind, shard.len());
             self.call_core_at(due.max(now));
         }
-        let Arrival(_, data, parity, size, has_bare, heard, _) = self.arrival(id);
-        *(if kind == PARITY { parity } else { data }) += shards.len();
-        *size += crate::batch::total(shards);
-        *has_bare |= kind < COVERED;
-        heard.push((stamp, now));
+        self.arrivals.add_shards(id, kind, shards.len(), total(shards), (stamp, local_stamp, now));
         Ok(())
-    }
-
-    /// The path's tally since its last control shard.
-    fn arrival(&mut self, id: u8) -> &mut Arrival {
-        let latest = self.arrivals.iter().rposition(|arrival| arrival.0 == id);
-        let index = latest.filter(|&index| self.arrivals[index].6.is_none()).unwrap_or_else(|| {
-            self.arrivals.push(Arrival(id, 0, 0, 0, false, Vec::new(), None));
-            self.arrivals.len() - 1
-        });
-        &mut self.arrivals[index]
     }
 
     /// Lines up the frames that are whole. A gap that lasts, or a frame from a wrong source, calls the core.

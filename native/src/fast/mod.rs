@@ -2,6 +2,7 @@
 //!
 //! `smated/core/engine/fast_path.py` describes it, and the core's own way of a packet is its specification.
 
+mod arrivals;
 mod inbound;
 mod orders;
 mod outbound;
@@ -18,9 +19,10 @@ use crate::batch::{Batch, Items};
 use crate::flows::{FlowTable, SourceRanges};
 use crate::repair::Repairer;
 use crate::resequence::Resequencer;
+use arrivals::{Arrival, Arrivals};
 use orders::{BinTally, Order, Standing};
 pub use orders::{Cover, Way};
-use port::{Arrival, Departures, Port, Terms};
+use port::{Departures, Port, Terms};
 use rounds::{OpenRounds, Waiting};
 
 /// The core runs at least once in this many shards, which bounds the tallies.
@@ -68,7 +70,7 @@ pub struct FastPath {
     carried_at: f64,
     tallied: usize,
     frames_sent: usize,
-    arrivals: Vec<Arrival>,
+    arrivals: Arrivals,
     /// The paths that have had shards rebuilt.
     rebuilt_on: Vec<u8>,
     /// Rebuilt shards that no port could open.
@@ -99,7 +101,7 @@ impl FastPath {
         self.loan = None;
         let departures = self.ports.drain(..).filter_map(Port::departures).collect();
         let strays = (!self.strays.is_empty()).then(|| Batch(take(&mut self.strays)));
-        let (arrivals, rebuilt_on) = (take(&mut self.arrivals), take(&mut self.rebuilt_on));
+        let (arrivals, rebuilt_on) = (take(&mut self.arrivals.0), take(&mut self.rebuilt_on));
         let tallies =
             (self.carried_at, take(&mut self.frames_sent), departures, arrivals, rebuilt_on, strays);
         (take(&mut self.tallied) > 0).then_some(tallies)

@@ -12,6 +12,8 @@ use crate::wire::{BARE, COVERED, PIECE_BYTES};
 
 /// What the core takes a shard to cost, when it turns a path's room into shards.
 const SHARD_BYTES: f64 = 1500.0;
+/// The core is about to run within this of its deadline. Any later, and the process has been held up.
+const TIMER_SLACK_SECONDS: f64 = 0.001;
 const MIN_PIECE_BYTES: usize = 200;
 const MAX_BLOCK_ROUNDS: usize = 88;
 
@@ -64,7 +66,13 @@ impl FastPath {
 
     /// `None` unless every frame has an order, since frames of one flow must not overtake each other.
     fn group(&self, py: Python<'_>, frames: &[Bytes], now: f64) -> Option<Vec<Group>> {
-        let flows = self.loan.as_ref()?.flows.as_ref().filter(|_| now < self.core_due)?.borrow(py);
+        let flows = self
+            .loan
+            .as_ref()?
+            .flows
+            .as_ref()
+            .filter(|_| now < self.core_due + TIMER_SLACK_SECONDS)?
+            .borrow(py);
         let mut groups: Vec<Group> = Vec::new();
         for frame in frames {
             let index = *self.order_of.get(&(flows.known(frame)?.as_ptr() as usize))?;

@@ -4,12 +4,15 @@
 
 use bytes::Bytes;
 use pyo3::prelude::*;
+use pyo3::pybacked::PyBackedBytes;
 
 use crate::batch::{total, Batch};
 use crate::cipher::Cipher;
 use crate::window::Window;
-use crate::wire::{BARE, PARITY};
+use crate::wire::{BARE, PARITY, REPORT};
 
+/// The first field of a control shard, which says which paths are up.
+const STATE_FIELD_BYTES: usize = 6;
 /// The ranks of a way's `urgency`.
 const HEAVY: u8 = 0;
 const SMALL: u8 = 2;
@@ -29,19 +32,23 @@ pub struct Terms {
     #[pyo3(item(5))]
     counter: u64,
     #[pyo3(item(6))]
-    opener: Option<Py<Cipher>>,
+    sent_bytes: usize,
     #[pyo3(item(7))]
-    pub window: Py<Window>,
+    opener: Option<Py<Cipher>>,
     #[pyo3(item(8))]
-    pub stamp: u32,
+    pub window: Py<Window>,
     #[pyo3(item(9))]
-    pub turn: f64,
+    pub stamp: u32,
     #[pyo3(item(10))]
-    turn_step: f64,
+    pub turn: f64,
     #[pyo3(item(11))]
-    pace: Pace,
+    turn_step: f64,
     #[pyo3(item(12))]
+    pace: Pace,
+    #[pyo3(item(13))]
     calls: Calls,
+    #[pyo3(item(14))]
+    routine: Option<PyBackedBytes>,
 }
 
 impl Terms {
@@ -64,12 +71,10 @@ struct Pace {
 
 struct Calls {
     answer_within: f64,
-    rides_from: f64,
-    owes_report: bool,
     report_at: f64,
     light_bytes: f64,
     prompt_at: f64,
-    few_shards: f64,
+    many_bytes: f64,
     quick_at: f64,
 }
 
@@ -87,44 +92,24 @@ impl FromPyObject<'_, '_> for Calls {
     type Error = PyErr;
 
     fn extract(tuple: Borrowed<'_, '_, PyAny>) -> PyResult<Self> {
-        let (answer_within, rides_from, owes_report, report_at, light_bytes, prompt_at, few_shards, quick_at) =
-            tuple.extract()?;
-        Ok(Self {
-            answer_within,
-            rides_from,
-            owes_report,
-            report_at,
-            light_bytes,
-            prompt_at,
-            few_shards,
-            quick_at,
-        })
+        let (answer_within, report_at, light_bytes, prompt_at, many_bytes, quick_at) = tuple.extract()?;
+        Ok(Self { answer_within, report_at, light_bytes, prompt_at, many_bytes, quick_at })
     }
 }
 
-/// Shards that left together: how many, their bytes on the wire, and when.
-type Train = (usize, usize, f64);
+/// The counter after shards that left together, when they did, the path's bytes so far, and bytes for each.
+type Train = (u64, f64, usize, f64);
+/// The largest train of several shards: how many, their bytes, and the counter after them.
+type Burst = (usize, usize, u64);
 /// Bodies that may have to be resent: the owner of their cover, the first one's counter, and when they left.
 type Kept = (Py<PyAny>, u64, f64, Batch);
-/// The path's id; its trains; data and parity shards; pinned bytes; its credit, and as of when; kept bodies.
-pub type Departures = (u8, Vec<Train>, usize, usize, usize, f64, f64, Vec<Kept>);
-
-/// What one path brought, up to and with a control shard: its id; data and parity shards; their bytes;
-/// whether any data was bare; the stamps and times of their arrival; and that shard's kind, size and body.
-#[derive(Default, IntoPyObject)]
-pub struct Arrival(
-    pub u8,
-    pub usize,
-    pub usize,
-    pub usize,
-    pub bool,
-    pub Vec<(u32, f64)>,
-    pub Option<(u8, usize, u32, f64, Vec<u8>)>,
-);
+/// The path's id, and then what is in the fields of `Port` and `Pace`.
+pub type Departures = (u8, Vec<Train>, Option<Burst>, usize, usize, usize, f64, f64, Vec<Kept>);
 
 pub struct Port {
     pub terms: Terms,
     trains: Vec<Train>,
+    burst: Option<Burst>,
     data: usize,
     parity: usize,
     pub pinned_bytes: usize,
@@ -133,14 +118,15 @@ pub struct Port {
 
 impl Port {
     pub fn new(terms: Terms) -> Self {
-        Self { terms, trains: Vec::new(), data: 0, parity: 0, pinned_bytes: 0, kept: Vec::new() }
+        Self { terms, trains: Vec::new(), burst: None, data: 0, parity: 0, pinned_bytes: 0, kept: Vec::new() }
     }
 
     pub fn departures(self) -> Option<Departures> {
-        let Self { terms: Terms { id, pace, .. }, trains, data, parity, pinned_bytes, kept } = self;
+        let Self { terms: Terms { id, pace, .. }, trains, burst, data, parity, pinned_bytes, kept } = self;
         (!trains.is_empty()).then_some((
             id,
             trains,
+            burst,
             data,
             parity,
             pinned_bytes,
@@ -193,7 +179,11 @@ impl Port {
         let shards = terms.sealer.get().seal_all(kind, session, terms.id, terms.counter, stamp, bodies).0;
         let size = total(&shards) + count * terms.overhead;
         terms.counter += count as u64;
-        self.trains.push((count, size, now));
+        terms.sent_bytes += size;
+        self.trains.push((terms.counter, now, terms.sent_bytes, size as f64 / count as f64));
+        if count > 1 && self.burst.is_none_or(|(_, largest, _)| total(&shards) > largest) {
+            self.burst = Some((count, total(&shards), terms.counter));
+        }
         terms.pace.credit -= size as f64;
         terms.pace.window_left -= size as f64;
         terms.pace.light_window_left -= size as f64;
@@ -208,20 +198,27 @@ impl Port {
 
     /// When the core must run, for shards that have just left.
     pub fn due_after_sending(&self, now: f64) -> f64 {
-        let calls = &self.terms.calls;
-        if calls.owes_report && now >= calls.rides_from {
-            return now;
+        now + self.terms.calls.answer_within
+    }
+
+    /// When the core must run, for a control shard that has just come.
+    pub fn due_after_hearing(&self, kind: u8, body: &[u8], now: f64) -> f64 {
+        let is_like = |routine: &PyBackedBytes| {
+            routine.len() == body.len() && routine.get(..STATE_FIELD_BYTES) == body.get(..STATE_FIELD_BYTES)
+        };
+        if kind == REPORT && self.terms.routine.as_ref().is_some_and(is_like) {
+            return self.due_after_sending(now);
         }
-        now + calls.answer_within
+        now
     }
 
     /// When the core must run, for a shard of data or parity that has just come.
     pub fn due_after_receiving(&mut self, kind: u8, size: usize) -> f64 {
         let calls = &mut self.terms.calls;
-        calls.owes_report = true;
-        calls.few_shards -= 1.0;
-        calls.light_bytes -= if kind == BARE { f64::INFINITY } else { (size + self.terms.overhead) as f64 };
-        match (calls.light_bytes > 0.0, calls.few_shards > 0.0) {
+        let size = (size + self.terms.overhead) as f64;
+        calls.many_bytes -= size;
+        calls.light_bytes -= if kind == BARE { f64::INFINITY } else { size };
+        match (calls.light_bytes > 0.0, calls.many_bytes > 0.0) {
             (true, _) => calls.report_at,
             (false, true) => calls.prompt_at,
             (false, false) => calls.quick_at,

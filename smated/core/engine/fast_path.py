@@ -71,21 +71,34 @@ Loan = tuple[int, int, object, object, object]
 # The credit, as of when, the pace, the most credit, the advance, the debt that small frames may run into,
 # and what is left of the window for heavy and for light bins.
 Pace = tuple[float, float, float, float, float, float, float, float]
-# When to call the core. After sending: within how long, from when at once if a report is owed, and whether
-# one is. After receiving: what `Reporter.deadlines` says.
-Calls = tuple[float, float, bool, float, float, float, float, float]
-# A path's id, route and overhead, and whether it may batch; its sealer and next counter; its opener (or None,
-# to open nothing), `Window` and latest stamp; its turn for parity, and what each parity shard adds to that.
-Port = tuple[int, Route, int, bool, object, int, object, object, int, float, float, Pace, Calls]
+# When to call the core: within how long of sending, and then what `Reporter.deadlines` says.
+Calls = tuple[float, float, float, float, float, float]
+# A path's id, route and overhead, and whether it may batch;
+# its sealer, next counter and bytes sent;
+# its opener (or None, to open nothing), `Window` and latest stamp;
+# its turn for parity, and what each parity shard adds to that;
+# and last the body of a routine report, or None. One of that length and state need not call the core at once.
+Port = tuple[
+    int, Route, int, bool,
+    object, int, int,
+    object, object, int,
+    float, float,
+    Pace, Calls, bytes | None,
+]  # fmt: skip
 
-Train = tuple[int, int, float]  # shards that left together: how many, their bytes on the wire, and when
+# Shards sent at one instant: the counter after the last, when, the path's bytes so far, and bytes for each.
+Train = tuple[int, float, int, float]
+Burst = tuple[int, int, int]  # the arguments of `OffloadTest.note_batch`
 Kept = tuple[Any, int, float, list[bytes]]  # the cover's owner, the first counter, when, and the bodies
-# A path's id, its trains, its data and parity shards, its pinned bytes, and its credit and as of when.
-Departures = tuple[int, list[Train], int, int, int, float, float, list[Kept]]
-Heard = tuple[int, int, int, float, bytes]  # a control shard's kind, size and stamp, when it came, its body
-# What a path brought, up to and with a control shard: its id, data and parity shards, their bytes, whether
-# any data was bare, and their stamps with the times that they came.
-Arrival = tuple[int, int, int, int, bool, list[tuple[int, float]], Heard | None]
+# A path's id, its trains and the largest, its data and parity shards, its pinned bytes, and its credit and as
+# of when.
+Departures = tuple[int, list[Train], Burst | None, int, int, int, float, float, list[Kept]]
+Timing = tuple[int, int, float]  # a shard's stamp, and ours and the time when it came
+Heard = tuple[int, int, Timing, bytes]  # a control shard's kind, size, timing and body
+# Data and parity that came in quick succession: how many shards of each, their bytes, whether any was bare,
+# the timing of the first, and the arguments of `Arrivals.note_later` for them all.
+Run = tuple[int, int, int, bool, Timing, tuple[float, int, int, int, float]]
+Arrival = tuple[int, Run | None, Heard | None]  # what one path brought, in that order
 # When it last carried anything, the frames sent, ..., the paths that had shards rebuilt, and rebuilt shards
 # that it could not open.
 Tallies = tuple[float, int, list[Departures], list[Arrival], bytes, list[bytes] | None]

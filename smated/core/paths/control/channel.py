@@ -5,14 +5,14 @@ from smated.core.limiter import Events
 from smated.core.output import Reading
 from smated.core.paths.control.polling import URGENT_SECONDS, Needs, Poller
 from smated.core.paths.control.probing import Prober
-from smated.core.paths.control.reporting import HOLD_SECONDS, Reporter
+from smated.core.paths.control.reporting import Reporter
 from smated.core.paths.path import Path
 from smated.core.paths.traffic.sender import Sender
 from smated.core.timer import AT_ONCE, EARLIEST_SHARE, NEVER, Timer
 from smated.core.wire.control import Control, State
 from smated.core.wire.header import Kind
 
-_MERGE_SHARE = 0.5  # a poll this far through its interval leaves with a report rather than after it
+MERGE_SHARE = 0.5  # a poll or report this far through its interval leaves with a report rather than after it
 _LIMIT_SECONDS = 1.0  # for which a limit that has held traffic back is news
 
 
@@ -31,7 +31,6 @@ class Channel:
         self._asked_at = AT_ONCE
         self._is_watching = False  # for the answers to data
         self._report_interval = NEVER
-        self._report_rides_from = NEVER  # it leaves with any data from then on
 
     def wake(self) -> None:
         self.timer.at(AT_ONCE)
@@ -44,8 +43,6 @@ class Channel:
             if not self._is_watching:
                 self._is_watching = True
                 self.timer.within(path.liveness.peer_hold or URGENT_SECONDS, now)
-            if path.carried_at >= self._report_rides_from:
-                self.wake()
         elif self.poller.count_packets(count):
             self.timer.within(*self.poller.schedule(now))
 
@@ -54,16 +51,11 @@ class Channel:
         if kind == Kind.POLL:
             self.poller.note_peers_poll(now)
         if self.reporter.interval() < self._report_interval:
-            self._set_report_timer(now)
+            self._set_report_timer()
 
     def calls(self) -> Calls:
         """When `note_packets` and `note_arrival` would want attention, for the fast path to ask in time."""
-        path, reporter = self.path, self.reporter
-        rides_from = (
-            path.arrivals.reported_at + EARLIEST_SHARE * HOLD_SECONDS if reporter.is_holding else NEVER
-        )
-        answer_within = path.liveness.peer_hold or URGENT_SECONDS
-        return answer_within, rides_from, path.arrivals.unreported > 0, *reporter.deadlines()
+        return self.path.liveness.peer_hold or URGENT_SECONDS, *self.reporter.deadlines()
 
     def hear(self, control: Control, stamp: int, now: float) -> None:
         """Take the fields that concern this path alone."""
@@ -83,9 +75,9 @@ class Channel:
         """The kind of control shard to send now, if any."""
         if self.owes_poll or self._state_sent is not self.path.liveness.state:
             return Kind.POLL
-        reporting = self.owes_report or self.owes_receipt or self._is_report_due(now)
+        reporting = self.owes_report or self.owes_receipt or self.is_report_due(EARLIEST_SHARE, now)
         interval, since = self.poller.schedule(now)
-        if now >= since + (_MERGE_SHARE if reporting else EARLIEST_SHARE) * interval:
+        if now >= since + (MERGE_SHARE if reporting else EARLIEST_SHARE) * interval:
             return Kind.POLL
         return Kind.REPORT if reporting else None
 
@@ -120,23 +112,13 @@ class Channel:
         self._asked_at, self._is_watching = path.ledger.asked_at, False
         self.timer.at(path.liveness.next_deadline(path, now))
         self.timer.within(*self.poller.schedule(now))
-        self._set_report_timer(now)
+        self._set_report_timer()
 
-    def _is_report_due(self, now: float) -> bool:
-        interval, reported_at = self.reporter.interval(), self.path.arrivals.reported_at
-        if self._expects_company(interval, now) and now < reported_at + interval:
-            return self.path.carried_at >= reported_at + EARLIEST_SHARE * interval
-        return now >= reported_at + EARLIEST_SHARE * interval
+    def is_report_due(self, share: float, now: float) -> bool:
+        """Whether that share of its interval has passed."""
+        return now >= self.path.arrivals.reported_at + share * self.reporter.interval()
 
-    def _set_report_timer(self, now: float) -> None:
-        interval, reported_at = self.reporter.interval(), self.path.arrivals.reported_at
-        self._report_interval, self._report_rides_from = interval, NEVER
-        if self._expects_company(interval, now):
-            self._report_rides_from = reported_at + EARLIEST_SHARE * interval
-            self.timer.at(reported_at + interval)
-        elif interval < NEVER:
-            self.timer.within(interval, reported_at)
-
-    def _expects_company(self, interval: float, now: float) -> bool:
-        """A held report leaves with data if it can, so that the peer wakes once for both."""
-        return interval == HOLD_SECONDS and now - self.path.carried_at < HOLD_SECONDS
+    def _set_report_timer(self) -> None:
+        interval = self._report_interval = self.reporter.interval()
+        if interval < NEVER:
+            self.timer.within(interval, self.path.arrivals.reported_at)

@@ -9,12 +9,12 @@ from collections.abc import Callable
 from smated.core.limiter import Events
 from smated.core.output import Reading, Route
 from smated.core.paths.control.changes import PathChanges
-from smated.core.paths.control.channel import Channel
+from smated.core.paths.control.channel import MERGE_SHARE, Channel
 from smated.core.paths.control.polling import Needs
 from smated.core.paths.path import Path
 from smated.core.paths.table import PathTable
 from smated.core.paths.traffic.sender import Sender
-from smated.core.timer import AT_ONCE, NEVER, Timer
+from smated.core.timer import AT_ONCE, EARLIEST_SHARE, NEVER, Timer
 from smated.core.wire.control import Control, State
 from smated.core.wire.description import Ability, Description, Exchange
 from smated.core.wire.header import Kind, StampClock, ahead
@@ -154,6 +154,7 @@ class Conversation:
             path.is_dormant(now) for path in self._table.listed if path.is_answering
         )
         self.timer.clear()
+        self._gather_reports(now)
         for path, channel in self.channels.items():
             if now >= channel.timer.earliest:
                 channel.timer.clear()
@@ -164,6 +165,14 @@ class Conversation:
                     channel.set_timer(now)
             else:
                 self.timer.between(channel.timer.earliest, channel.timer.latest)
+
+    def _gather_reports(self, now: float) -> None:
+        """Waking costs more than a report does, so the paths' reports fall into step and leave together."""
+        ripe = [channel for channel in self.channels.values() if channel.is_report_due(MERGE_SHARE, now)]
+        if len(ripe) > 1 and any(channel.is_report_due(EARLIEST_SHARE, now) for channel in ripe):
+            for channel in ripe:
+                channel.owes_report = True
+                channel.timer.earliest = now
 
     def _channel(self, path: Path) -> Channel:
         if path not in self.channels:

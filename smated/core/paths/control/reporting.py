@@ -14,8 +14,8 @@ from smated.core.wire.header import MAX_DATAGRAM_BYTES, Kind
 # Twice this is within the time that liveness allows, so a path is down no later for held reports.
 HOLD_SECONDS = 0.085
 _LIGHT_BYTES = 2 * MAX_DATAGRAM_BYTES  # the most that is held, as in RFC 9293, section 3.8.6.3
-_QUICK_SECONDS = 0.012  # between reports that tell of a gap, or of many shards
-_MANY_SHARDS = 8
+_QUICK_SECONDS = 0.012  # between reports that tell of a gap, or of many bytes
+_MANY_BYTES = 7 * MAX_DATAGRAM_BYTES
 _LOAD_MEMORY_SECONDS = 0.5  # longer than the pauses between a video's frames
 _LOSS_MEMORY_SECONDS = 10.0  # where reports get lost, few of them would look like silence
 _ASKING = (Kind.BARE, Kind.POLL)
@@ -46,28 +46,18 @@ class Reporter:
         size = self._path.tally.bytes_received - self._bytes_received
         if self.is_holding and not self._is_asked and size < _LIGHT_BYTES:
             return HOLD_SECONDS
-        return _QUICK_SECONDS if arrivals.unreported >= _MANY_SHARDS else REPORT_SECONDS
+        return _QUICK_SECONDS if size >= _MANY_BYTES else REPORT_SECONDS
 
     def deadlines(self) -> tuple[float, float, float, float, float]:
         """`interval` in advance, for data that has yet to arrive.
 
-        When the next report is then due; after how many bytes, when instead; and after how many shards too,
-        when then.
+        When the next report is then due; and twice, after how many bytes it is due when instead.
         """
-        path = self._path
-        arrivals = path.arrivals
-        quick_at, prompt_at = arrivals.reported_at + _QUICK_SECONDS, arrivals.reported_at + REPORT_SECONDS
-        if arrivals.gaps:
-            return quick_at, 0, quick_at, 0, quick_at
-        may_hold = self.is_holding and not self._is_asked
-        light_bytes = _LIGHT_BYTES - (path.tally.bytes_received - self._bytes_received) if may_hold else 0
-        return (
-            arrivals.reported_at + HOLD_SECONDS,
-            light_bytes,
-            prompt_at,
-            _MANY_SHARDS - arrivals.unreported,
-            quick_at,
-        )
+        arrivals, size = self._path.arrivals, self._path.tally.bytes_received - self._bytes_received
+        since = arrivals.reported_at
+        light = _LIGHT_BYTES - size if self.is_holding and not (self._is_asked or arrivals.gaps) else 0
+        many = 0 if arrivals.gaps else _MANY_BYTES - size
+        return since + HOLD_SECONDS, light, since + REPORT_SECONDS, many, since + _QUICK_SECONDS
 
     def next_hold(self, may_hold: bool, now: float) -> float:
         """Call before a report is made. Returns the hold that it is to announce, or 0 for none."""

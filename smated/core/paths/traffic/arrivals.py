@@ -59,6 +59,18 @@ class Arrivals:
             self._lag = lag
         self.heard_at, self.stamp, self._local_stamp = now, stamp, local_stamp
 
+    def note_later(self, lateness: float, least_lag: int, stamp: int, local_stamp: int, now: float) -> None:
+        """As `note_newest` for each of several shards, of which this is the last, in quick succession.
+
+        `lateness` is the most by which one came later than the one before it.
+        """
+        fade = 1 - _FADE_PER_SECOND * (now - self.heard_at)
+        self.jitter = max(self.jitter * fade, min(lateness, _MAX_JITTER_SECONDS))
+        self.disorder *= fade
+        if self._lag is None or ahead(least_lag, self._lag) < 0:
+            self._lag = least_lag
+        self.heard_at, self.stamp, self._local_stamp = now, stamp, local_stamp
+
     def note_overtaken(self, stamp: int) -> None:
         """This path reorders, so its newest shard vouches for less."""
         behind = 1.5 * seconds_ahead(self.stamp, stamp) + 0.002

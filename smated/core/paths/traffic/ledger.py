@@ -5,6 +5,7 @@ from collections import deque
 from typing import NamedTuple
 
 from smated.core.drops import Malformed
+from smated.core.engine.fast_path import Train
 from smated.core.timer import MAX_ROUND_TRIP_SECONDS
 from smated.core.wire.control import Report
 from smated.core.wire.header import FIRST_NUMBER, STAMPS_PER_SECOND, ahead
@@ -28,10 +29,6 @@ class Delivery(NamedTuple):
     round_trip: float
 
 
-# Shards sent at one instant: the counter after the last, when, all bytes so far, and bytes for each.
-_Entry = tuple[int, float, int, float]
-
-
 class Ledger:
     def __init__(self) -> None:
         self.counter = FIRST_NUMBER  # the next, not wrapped
@@ -43,19 +40,28 @@ class Ledger:
         self.round_trip = _FIRST_ROUND_TRIP_SECONDS
         self._variation = 0.0
         self._recent: deque[float] = deque(maxlen=_RECENT_ROUND_TRIPS)
-        self._bytes = 0
-        self._entries: deque[_Entry] = deque(maxlen=_MAX_ENTRIES)
-        self._questions: deque[tuple[int, float]] = deque(maxlen=_MAX_ENTRIES)  # end, sent at
+        self.sent_bytes = 0
+        self._entries: deque[Train] = deque(maxlen=_MAX_ENTRIES)
+        self._questions: deque[Train] = deque(maxlen=_MAX_ENTRIES)  # those that want a report
         self._report = Report(0, FIRST_NUMBER, FIRST_NUMBER, 0, 0, 0)
 
     def sent(self, shards: int, size: int, wants_report: bool, now: float) -> None:
         self.counter += shards
-        self._bytes += size
+        self.sent_bytes += size
         self.in_flight += size
-        self._entries.append((self.counter, now, self._bytes, size / shards))
+        self._entries.append(train := (self.counter, now, self.sent_bytes, size / shards))
         if wants_report:
             self.asked_at = now
-            self._questions.append((self.counter, now))
+            self._questions.append(train)
+
+    def carried(self, trains: list[Train]) -> int:
+        """The fast path has sent these, of data or parity. Returns their bytes."""
+        before = self.sent_bytes
+        self.counter, self.asked_at, self.sent_bytes, _ = trains[-1]
+        self.in_flight += self.sent_bytes - before
+        self._entries += trains
+        self._questions += trains
+        return self.sent_bytes - before
 
     @property
     def arrived_bytes(self) -> int:
@@ -88,7 +94,7 @@ class Ledger:
         entry_end, sent_at, total_bytes, shard_bytes = self._entries[0]
         sent_bytes = total_bytes - (entry_end - end) * shard_bytes
         round_trip = max(now - sent_at - report.held / STAMPS_PER_SECOND, 1e-5)
-        self.acknowledged, self.in_flight = end, self._bytes - sent_bytes
+        self.acknowledged, self.in_flight = end, self.sent_bytes - sent_bytes
         if round_trip > MAX_ROUND_TRIP_SECONDS:
             return None  # as good as no answer
         while self._questions and self._questions[0][0] <= end:

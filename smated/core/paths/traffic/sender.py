@@ -3,10 +3,9 @@
 from collections.abc import Sequence
 
 from smated.core.engine import Batch, size_of
-from smated.core.engine.fast_path import Train
 from smated.core.output import Route, Singly
 from smated.core.paths.path import Path
-from smated.core.session.keyring import Keyring, Session
+from smated.core.session.keyring import Keyring
 from smated.core.wire.header import TALLIED_AS, Kind, StampClock
 
 
@@ -21,7 +20,10 @@ class Sender:
     def send(self, path: Path, kind: int, bodies: Sequence[bytes], now: float) -> Batch:
         """Returns the sealed shards."""
         shards, size = self._send(path, kind, path.ledger.counter, bodies, path.offload.batches, now)
-        self._enter(path, len(shards), size, kind != Kind.REPORT, now)
+        count = len(shards)
+        path.ledger.sent(count, size, kind != Kind.REPORT, now)
+        if count > 1 and not path.is_stream:
+            path.offload.note_batch(count, size - count * path.overhead, path.ledger.counter)
         if kind > Kind.POLL:
             path.carried_at = now
             self.traffic_bytes += size
@@ -30,24 +32,6 @@ class Sender:
     def send_probes(self, path: Path, bodies: Sequence[bytes], as_batch: bool, now: float) -> None:
         self._send(path, Kind.PROBE, path.probe_counter, bodies, as_batch, now)
         path.probe_counter += len(bodies)
-
-    def count_carried(
-        self, path: Path, session: Session, trains: list[Train], data: int, parity: int
-    ) -> None:
-        """The fast path has sent that many shards of data and of parity, in these trains."""
-        tally = path.tally
-        for count, size, sent_at in trains:
-            self._enter(path, count, size, True, sent_at)
-            tally.bytes_sent += size
-        path.carried_at = sent_at
-        session.shards_sealed += data + parity
-        tally.shards_sent["data"] += data
-        tally.shards_sent["parity"] += parity
-
-    def _enter(self, path: Path, count: int, size: int, wants_report: bool, now: float) -> None:
-        path.ledger.sent(count, size, wants_report, now)
-        if count > 1 and not path.is_stream:
-            path.offload.note_batch(count, size - count * path.overhead, path.ledger.counter)
 
     def _send(
         self, path: Path, kind: int, first: int, bodies: Sequence[bytes], as_batch: bool, now: float
