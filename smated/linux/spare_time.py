@@ -2,21 +2,23 @@
 
 import asyncio
 from collections.abc import Callable
-from time import monotonic, thread_time
+from time import monotonic
 
-BUSY_SHARE = 0.6  # of the time since the last step, above which the next one waits
-LONGEST_WAIT_SECONDS = 0.025  # so that it gets done at a hub that is always busy
-_LOOK_SECONDS = 0.001
+LOOK_SECONDS = 0.001
+LATE_SECONDS = 0.002  # a timer that rings later than this shows that packets are waiting too
+CALM_LOOKS = 3
+LONGEST_WAIT_SECONDS = 0.05  # so that the work gets done at a hub that is always busy
 
 
 class SpareTime:
-    """All of the loop's work counts, since a step such as a handshake brings more work in its wake."""
+    """The next step waits until a few timers in a row have rung on time, which no busy loop allows."""
 
     def __init__(self, step: Callable[[], bool]) -> None:
         """`step` returns whether there is more to do."""
         self._step = step
         self._loop = asyncio.get_running_loop()
         self._next: asyncio.Handle | None = None
+        self._stepped_at = 0.0
 
     def start(self) -> None:
         self._next = self._next or self._loop.call_soon(self._take_step)
@@ -26,12 +28,18 @@ class SpareTime:
             self._next.cancel()
 
     def _take_step(self) -> None:
-        began, used = monotonic(), thread_time()
-        self._next = self._loop.call_later(_LOOK_SECONDS, self._look, began, used) if self._step() else None
+        self._next = None
+        if self._step():
+            self._stepped_at = monotonic()
+            self._look_later(0)
 
-    def _look(self, began: float, used: float) -> None:
-        elapsed = monotonic() - began
-        if elapsed < LONGEST_WAIT_SECONDS and thread_time() - used > BUSY_SHARE * elapsed:
-            self._next = self._loop.call_later(_LOOK_SECONDS, self._look, began, used)
-        else:
+    def _look_later(self, calm: int) -> None:
+        self._next = self._loop.call_later(LOOK_SECONDS, self._look, monotonic() + LOOK_SECONDS, calm)
+
+    def _look(self, due: float, calm: int) -> None:
+        now = monotonic()
+        calm = calm + 1 if now - due < LATE_SECONDS else 0
+        if calm == CALM_LOOKS or now - self._stepped_at > LONGEST_WAIT_SECONDS:
             self._take_step()
+        else:
+            self._look_later(calm)
