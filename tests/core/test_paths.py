@@ -21,12 +21,13 @@ def megabytes_a_day(pair, link, seconds):
 
 
 @pytest.mark.parametrize("lane", ["up", "down"])
-@pytest.mark.parametrize("number", [0, 2])
-def test_both_ends_see_a_one_way_failure_and_the_return(lane, number):
+@pytest.mark.parametrize(("number", "seconds"), [(0, 0.5), (2, 0.95)])
+def test_both_ends_see_a_one_way_failure_and_the_return(lane, number, seconds):
+    """The call leaves path 2 unused, so that is polled only once in 24 packets: up to 0.48 s later."""
     pair = Pair([Link(delay_ms=delay) for delay in (10, 20, 40)])
     call(pair.site)
     pair.run(0.5)
-    pair.outage(number, lanes=[lane], seconds=0.5, rest=0)
+    pair.outage(number, lanes=[lane], seconds=seconds, rest=0)
     assert states(pair, number) == [False, False]
     pair.run(0.5)
     assert states(pair, number) == [True, True]

@@ -65,6 +65,7 @@ pub struct FastPath {
     rounds: Vec<OpenRounds>,
     /// By class: when a shard last joined an open round, and the usual time between two.
     cadence: HashMap<u8, (f64, f64)>,
+    striped_at: f64,
     repair_due: bool,
 
     carried_at: f64,
@@ -154,8 +155,12 @@ impl FastPath {
     }
 
     #[pyo3(name = "take")]
-    fn take_output(&mut self) -> (Batch, Vec<(Py<PyAny>, Batch)>) {
-        let datagrams = self.datagrams.drain(..).map(|(route, shards, _)| (route, Batch(shards))).collect();
+    fn take_output(&mut self) -> (Batch, Vec<(Py<PyAny>, Batch, bool)>) {
+        let datagrams = self
+            .datagrams
+            .drain(..)
+            .map(|(route, shards, batches)| (route, Batch(shards), batches))
+            .collect();
         (Batch(take(&mut self.frames)), datagrams)
     }
 

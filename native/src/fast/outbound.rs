@@ -14,6 +14,8 @@ use crate::wire::{BARE, COVERED, PIECE_BYTES};
 const SHARD_BYTES: f64 = 1500.0;
 /// The core is about to run within this of its deadline. Any later, and the process has been held up.
 const TIMER_SLACK_SECONDS: f64 = 0.001;
+/// Frames that follow each other this closely would have waited together in the core, and filled rounds.
+const BURST_SECONDS: f64 = 0.0005;
 const MIN_PIECE_BYTES: usize = 200;
 const MAX_BLOCK_ROUNDS: usize = 88;
 
@@ -165,7 +167,8 @@ impl FastPath {
         }
         let even_width = members.len().min(size / MIN_PIECE_BYTES).max(1);
         let rounds = size.div_ceil(even_width * piece);
-        if members.len() > 1 && (layout.is_sparse || rounds > 1) {
+        let is_alone = now - std::mem::replace(&mut self.striped_at, now) > BURST_SECONDS;
+        if members.len() > 1 && (layout.is_sparse && is_alone || rounds > 1) {
             members.truncate(even_width);
             body = body.min(size.div_ceil(rounds * even_width) + PIECE_BYTES + 1);
         }

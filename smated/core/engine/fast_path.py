@@ -42,7 +42,7 @@ class Layout(NamedTuple):
     urgency: int
     body: int  # the largest
     is_striped: bool
-    is_sparse: bool  # so that a frame is cut into a round of its own, and waits for no other
+    is_sparse: bool  # so that a frame that is in no burst is cut into a round of its own
     is_kept: bool  # the bodies come back in the tallies, to be resent if they are lost
 
 
@@ -146,5 +146,5 @@ class FastPath(Protocol):
     def tick(self, now: float) -> None:
         """Close the rounds that are due, and repair what waited for all sockets to be read."""
 
-    def take(self) -> tuple[list[bytes], list[tuple[Route, list[bytes]]]]:
-        """Frames for the device, and datagrams to send."""
+    def take(self) -> tuple[list[bytes], list[tuple[Route, list[bytes], bool]]]:
+        """Frames for the device; and datagrams to send, with whether they may leave as a batch."""

@@ -2,13 +2,24 @@
 
 import dataclasses
 import functools
+from operator import attrgetter
 
 from smated.core.tunnel import Tunnel
 from smated.core.wire.header import HEADER, TALLIED_AS, Kind
 from tests.core.sim.link import Link
 from tests.core.sim.network import End, Pair
 
-_CHANGES_STATE = {"reconfigure", "attach", "detach", "send", "receive", "poll"}
+_CHANGES_STATE = {"reconfigure", "attach", "detach", "send", "receive", "poll", "snapshot"}
+_FAST = "fast_path."
+
+
+class _JournalledFastPath:
+    def __init__(self, fast_path, call):
+        self._fast_path, self._call = fast_path, call
+
+    def __getattr__(self, name):
+        value = getattr(self._fast_path, name)
+        return functools.partial(self._call, _FAST + name) if callable(value) else value
 
 
 class Journalled:
@@ -25,16 +36,19 @@ class Journalled:
         return self._drawn[-1]
 
     def __getattr__(self, name):
+        if name == "fast_path":
+            return self._core.fast_path and _JournalledFastPath(self._core.fast_path, self._call)
         return functools.partial(self._call, name) if name in _CHANGES_STATE else getattr(self._core, name)
 
     def _call(self, name, *arguments):
         self._calls.append((name, arguments))
-        result = getattr(self._core, name)(
+        result = attrgetter(name)(self._core)(
             *(list(each) if type(each) is list else each for each in arguments)
         )
-        if name == "poll":
-            for _, datagrams in result.datagrams:
-                self._check_nonces(datagrams)
+        for _, datagrams, *_ in (
+            result.datagrams if name == "poll" else result[1] if name == _FAST + "take" else ()
+        ):
+            self._check_nonces(datagrams)
         return result
 
     def _check_nonces(self, datagrams):

@@ -9,6 +9,7 @@ import random
 from collections import deque
 from typing import NamedTuple
 
+from smated.core.output import Singly
 from smated.core.settings import PathSettings, Policy, Settings
 from smated.core.tunnel import Tunnel
 from tests.core.sim.frames import port_of
@@ -103,7 +104,9 @@ class End:
     def _relay(self, fast):
         frames, datagrams = fast.take()
         self._wake_for(fast.due)
-        self._pass_on(datagrams, (), frames)
+        self._pass_on(
+            [(route, each if batches else Singly(each)) for route, each, batches in datagrams], (), frames
+        )
 
     def inject(self, kind, bodies, number=0):
         """Send any bodies at all under valid keys, as a peer with a fault would."""
