@@ -42,3 +42,15 @@ def test_a_video_takes_no_more_copies_for_a_stall_and_nor_does_a_call_under_a_nu
         Stream(pair.site, pps=40, flows=1, sizes=sizes)
         stall(pair, [0], 0.2)
         assert round(sum(shards_sent(pair, 1)) / 40) == 2
+
+
+def test_a_calls_copies_do_not_wait_for_a_link_that_has_no_room():
+    pair = Pair([Link(2, 20) for _ in range(3)], protect="auto")
+    voice = call(pair.site)
+    stall(pair, [0], 0.2)
+    pair.site.core._reclaim()
+    for path in pair.site.core._paths.listed:  # as when parity has run ahead of a pace that has just been cut
+        path.credit = -path.pace / 20
+    voice.delays.clear()
+    pair.run(0.1)
+    assert voice.delay_ms(1) < 25

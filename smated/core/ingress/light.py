@@ -11,7 +11,7 @@ from smated.core.ingress.queue.classes import ClassQueue
 from smated.core.ingress.striped import StripedService
 from smated.core.paths.path import CROWDED_SECONDS, Path
 from smated.core.paths.rate.signals import SHARD_BYTES
-from smated.core.plan.model import ClassPlan, Lane
+from smated.core.plan.model import CALL_RATE, ClassPlan, Lane
 
 _SHARE = 0.3  # of the tunnel, parity included, for small bins and again for large while heavy ones wait
 _SQUEEZED_SHARE = 0.03  # for large ones, while they are themselves the overload
@@ -20,13 +20,14 @@ _MIN_BUDGET_BYTES = 4 * SHARD_BYTES
 _CODED_RATE = 400e3 / 8  # a flow of large packets that keeps above this is striped, so that its rounds fill
 _CODED_AFTER_SECONDS = 0.5  # a short fetch is over by then, and has had the quickest path
 _MAX_CODED_SHARDS = 64
+_CALLS_BURST_SECONDS = 0.1
 
 
 class LightService:
     def __init__(self, queue: ClassQueue, pinned: PinnedService, striped: StripedService) -> None:
         self._queue, self._pinned, self._striped = queue, pinned, striped
         self._budgets = [0.0, 0.0]  # for small bins and large
-        self._served_at = -math.inf
+        self._served_at = self._calls_until = -math.inf
         self.codes_tcp = False  # not while it gathers speed, which a longer round trip would slow
 
     def serve(self, plan: ClassPlan, total_rate: float, may_stray: bool, now: float) -> None:
@@ -35,7 +36,7 @@ class LightService:
         bins, calls, queue.light = queue.light, [], []
         if plan.call is not lane and (calls := [bin for bin in bins if bin.is_call]):
             bins = [bin for bin in bins if not bin.is_call]
-            budgets[0] = self._pin(calls, plan.call, CROWDED_SECONDS, budgets[0], may_stray, now)
+            budgets[0] = self._serve_calls(calls, plan.call, budgets[0], may_stray, now)
         if len(bins) > 1:
             bins.sort(key=attrgetter("size"))
         small = bisect_left(bins, SMALL_BYTES, key=attrgetter("size"))
@@ -55,6 +56,17 @@ class LightService:
             bin.listed = bin.size > 0
             if bin.listed:
                 queue.heavy.insert(0 if bin.size < SMALL_BYTES else len(queue.heavy), bin)
+
+    def _serve_calls(self, bins: list[Bin], lane: Lane, budget: float, may_stray: bool, now: float) -> float:
+        """One call's worth needs no room: a stalled path has none, and the copies must not wait for it."""
+        size, since = sum([bin.size for bin in bins]), max(self._calls_until, now)
+        if since > now + _CALLS_BURST_SECONDS:
+            return self._pin(bins, lane, CROWDED_SECONDS, budget, may_stray, now)
+        self._calls_until, room = since + size / CALL_RATE, dict.fromkeys(lane.carriers, math.inf)
+        for bin in bins:
+            self._pinned.take_light(bin, lane, room, bin.size, may_stray, now)
+        self._pinned.send(lane, now)
+        return budget
 
     def _pin(
         self, bins: list[Bin], lane: Lane, debt: float, budget: float, may_stray: bool, now: float
