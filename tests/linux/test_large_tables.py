@@ -1,14 +1,19 @@
 """Of a large table, only the routes that matter are read, and only they wake the daemon."""
 
+import asyncio
 import random
+import select
 import socket
+import subprocess
 from contextlib import closing
 from ipaddress import ip_address, ip_network
 
 import pytest
+import uvloop
 
 from smated.lab import Host, wait_until
 from smated.linux.routing.netlink import Netlink, codec
+from smated.linux.routing.netlink.changes import Changes
 from smated.linux.routing.netlink.channel import HEADER_BYTES
 from smated.linux.routing.netlink.reader import MAX_LISTED_ROUTES
 from smated.linux.routing.netlink.relevance import filter_news
@@ -89,3 +94,23 @@ def test_ways_out_are_found_alike_in_a_table_too_large_to_list(tmp_path, near, r
     assert [str(way.route.gateway) for way in listed[0]] == [
         near.format(*each) for each in ((1, 1), (2, 9), (3, 1))
     ]
+
+
+def test_changes_are_still_heard_after_more_than_the_socket_could_hold():
+    def ip(lines):
+        subprocess.run(["ip", "-batch", "-"], input="".join(lines), text=True, check=True)
+
+    async def overflow_and_change():
+        heard = asyncio.Event()
+        with closing(Changes(lambda _: heard.set())) as changes:
+            changes._socket.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, 0)
+            await asyncio.sleep(0)
+            ip(f"rule add table {number}\n" for number in range(1, 200))
+            while select.select([changes._socket], [], [], 0)[0]:
+                await asyncio.sleep(0.01)
+            heard.clear()
+            ip(["rule add table 200\n"])
+            await heard.wait()
+
+    with Host("host") as host:
+        host.call(uvloop.run, asyncio.wait_for(overflow_and_change(), 10))

@@ -1,6 +1,5 @@
 """Hears from the kernel that a link, address, route or rule has changed."""
 
-import asyncio
 from collections.abc import Callable, Collection
 
 from pyroute2.netlink import rtnl
@@ -8,6 +7,7 @@ from pyroute2.netlink import rtnl
 from smated.config.model import Address
 from smated.linux.routing.netlink import codec
 from smated.linux.routing.netlink.channel import Channel
+from smated.linux.routing.netlink.listener import Listener
 from smated.linux.routing.netlink.relevance import filter_news, is_ours
 from smated.linux.routing.rules import SystemRule
 
@@ -16,7 +16,6 @@ GROUPS = (
     | rtnl.RTMGRP_IPV4_IFADDR | rtnl.RTMGRP_IPV4_ROUTE | rtnl.RTMGRP_IPV4_RULE
     | rtnl.RTMGRP_IPV6_IFADDR | rtnl.RTMGRP_IPV6_ROUTE | rtnl.RTMGRP_IPV6_RULE
 )  # fmt: skip
-BATCH_MESSAGES = 16  # then the packets get a turn
 LINK_INDEX, CHANGED_FLAGS = slice(4, 8), slice(12, 16)  # in a link's body
 
 
@@ -34,10 +33,10 @@ class Changes:
         self._socket.setblocking(False)
         self.watch(())
         self._socket.bind((0, GROUPS))
-        asyncio.get_running_loop().add_reader(self._socket.fileno(), self._read)
+        self._listener = Listener(self._socket.fileno(), self._read, self._forget)
 
     def close(self) -> None:
-        asyncio.get_running_loop().remove_reader(self._socket.fileno())
+        self._listener.close()
         self._channel.close()
 
     def watch(self, targets: Collection[Address]) -> None:
@@ -45,15 +44,12 @@ class Changes:
         filter_news(self._socket, targets)
 
     def _read(self) -> None:
-        for _ in range(BATCH_MESSAGES):
-            try:
-                for kind, _, body in self._channel.receive():
-                    self._hear(kind, body)
-            except BlockingIOError:
-                return
-            except OSError:  # the kernel had more news than the socket could hold
-                self._links.clear()
-                self._on_change(True)
+        for kind, _, body in self._channel.receive():
+            self._hear(kind, body)
+
+    def _forget(self) -> None:
+        self._links.clear()
+        self._on_change(True)
 
     def _hear(self, kind: int, body: bytes) -> None:
         """The echo of `Netlink.limit_frames` is no news, nor is a wireless link's chatter."""

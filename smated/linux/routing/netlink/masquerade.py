@@ -4,8 +4,6 @@ It matches what comes in by a site's device, which covers both IP versions and e
 use. What goes on into another tunnel keeps its address.
 """
 
-import asyncio
-import contextlib
 import os
 import re
 import socket
@@ -19,6 +17,7 @@ from pyroute2.nftables.expressions import masq
 from smated.linux.routing.host import TUNNEL_GROUP
 from smated.linux.routing.netlink import nftables
 from smated.linux.routing.netlink.channel import message
+from smated.linux.routing.netlink.listener import Listener
 from smated.linux.routing.netlink.nftables import POSTROUTING, Batch, differs_from, load, native
 
 PREFIX = "smated_nat_"
@@ -76,14 +75,12 @@ class News:
             socket.AF_NETLINK, socket.SOCK_RAW | socket.SOCK_NONBLOCK, NETLINK_NETFILTER
         )
         self._socket.bind((0, 1 << NFNLGRP_NFTABLES - 1))
-        asyncio.get_running_loop().add_reader(self._socket.fileno(), self._read)
+        self._listener = Listener(self._socket.fileno(), self._read, on_change)
 
     def close(self) -> None:
-        asyncio.get_running_loop().remove_reader(self._socket.fileno())
+        self._listener.close()
         self._socket.close()
 
     def _read(self) -> None:
-        with contextlib.suppress(OSError):  # the kernel had more news than the socket could hold
-            if PREFIX.encode() not in self._socket.recv(nftables.REPLY_BYTES):
-                return
-        self._on_change()
+        if PREFIX.encode() in self._socket.recv(nftables.REPLY_BYTES):
+            self._on_change()
