@@ -11,13 +11,16 @@ ENGINE_SOURCES := $(wildcard native/*.toml native/Cargo.lock native/src/*.rs)
 ON_BOTH_ENGINES := tests/core tests/linux/test_udp.py
 VERSION = $(shell sed -n 's/^__version__ = "\(.*\)"/\1/p' smated/__init__.py)
 ARCH = $(shell dpkg --print-architecture)
+OWN_SUITE := $(shell . /etc/os-release && echo "$${VERSION_CODENAME:-$$ID}")
+SUITE ?= $(OWN_SUITE)
+LAST_RELEASE := aaf3e5b
 
 TEST_PACKAGES := bird2 chromium conntrack debootstrap ethtool fonts-dejavu-core gcc git iperf3 iproute2 \
 	iptables iputils-ping kmod libc6-dev nftables procps prometheus systemd-container user-mode-linux
 BENCH_PACKAGES := iperf3 iproute2 iputils-ping linux-perf mptcpize nftables openssl openvpn \
 	wireguard-go wireguard-tools
 
-.PHONY: engine lint-engine demo lint check test bench fuzz soak deb deb-arm64 lint-deb test-arm64 iproute2
+.PHONY: engine lint-engine demo lint check test bench fuzz soak deb deb-arm64 lint-deb test-packages test-arm64 iproute2
 
 demo: $(VENV)/has-smated iproute2
 	@$(MAKE) --silent engine RUST= || echo "So the demo runs on the engine in Python."
@@ -53,21 +56,39 @@ soak: $(VENV)/has-extra-test $(if $(filter python,$(SMATED_ENGINE)),,engine) ipr
 	$(BIN)/python -m tests.core.sim.sickness
 	$(BIN)/python -m tests.soak.real $(ARGS)
 
+ifeq ($(SUITE),$(OWN_SUITE))
 deb: $(VENV)/has-extra-deb build/engine/built
 	@$(INSTALL) binutils python3
-	packaging/build-deb "$(ARCH)" build/engine/smated_native-*.whl dist
+	TOOLS=$(BIN)/python packaging/build-deb "$(ARCH)" build/engine/smated_native-*.whl dist
+else
+deb:
+	packaging/in-debian-root $(SUITE) deb
+endif
 
 deb-arm64: $(VENV)/has-extra-deb
 	packaging/cross-arm64 $(BIN)/pip
-	packaging/build-deb arm64 build/arm64/smated_native-*.whl dist
+	TOOLS=$(BIN)/python packaging/build-deb arm64 build/arm64/smated_native-*.whl dist
 
 lint-deb: deb
 	@$(INSTALL) lintian
-	lintian --fail-on error,warning $(ARGS) dist/smated_$(VERSION)_$(ARCH).deb
+	lintian --fail-on error,warning $(ARGS) dist/smated_$(VERSION)_$(SUITE)_$(ARCH).deb
+
+# The package on Debian 13, the upgrade on Debian 12, and the quick tests on Debian 13's Python.
+test-packages: $(VENV)/has-extra-test build/$(LAST_RELEASE)/dist
+	@$(INSTALL) $(TEST_PACKAGES)
+	$(MAKE) deb SUITE=bookworm
+	$(MAKE) deb SUITE=trixie
+	$(BIN)/pytest tests/deploy/packages.py
+	packaging/in-debian-root trixie engine check
+
+build/$(LAST_RELEASE)/dist:
+	mkdir -p $(@D)
+	git archive $(LAST_RELEASE) | tar -x -C $(@D)
+	$(MAKE) -C $(@D) deb VENV=.venv
 
 test-arm64: deb-arm64
 	@$(INSTALL) cpio kmod qemu-system-arm
-	tests/arm64/boot build/arm64/root dist/smated_$(VERSION)_arm64.deb
+	tests/arm64/boot build/arm64/root dist/smated_$(VERSION)_bookworm_arm64.deb
 
 engine: $(VENV)/has-engine
 

@@ -1,3 +1,3 @@
 """A multipath tunnel that loses no packet when any t of its k links fail."""
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"

@@ -20,7 +20,6 @@ pytest.register_assert_rewrite("tests.daemon.support")
 
 RELEASES = FIRST_RELEASE, LAST_RELEASE = "7062c4c", "aaf3e5b"
 LOOP_PATIENCE = 120
-DEBIAN_SUITE = "bookworm"
 DEBIAN_PACKAGES = "ca-certificates,dbus,iperf3,iproute2,iputils-ping,nftables,python3,python3-venv,systemd"
 
 
@@ -129,25 +128,29 @@ def released_core(core_of):
 
 @pytest.fixture(scope="session")
 def debian_root():
+    return debian_system("bookworm")
+
+
+def debian_system(suite):
     """A small Debian system, kept from run to run. Copy it or lay an overlay on it: never write to it."""
     require_root()
     require_programs("debootstrap")
     cache = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "smated"
     cache.mkdir(parents=True, exist_ok=True)
-    root = cache / f"{DEBIAN_SUITE}-{hashlib.sha256(DEBIAN_PACKAGES.encode()).hexdigest()[:8]}"
+    root = cache / f"{suite}-{hashlib.sha256(DEBIAN_PACKAGES.encode()).hexdigest()[:8]}"
     with open(cache / "lock", "w") as lock:
         fcntl.flock(lock, fcntl.LOCK_EX)
         if not root.exists():
-            bootstrap(root)
+            bootstrap(suite, root)
     return root
 
 
-def bootstrap(root):
+def bootstrap(suite, root):
     unfinished = root.with_suffix(".unfinished")
     shutil.rmtree(unfinished, ignore_errors=True)
     # In a mount namespace, so that an interrupted run leaves no /proc mounted under the cache.
     command = ["unshare", "--mount", "debootstrap", "--variant=minbase", f"--include={DEBIAN_PACKAGES}"]
-    subprocess.run([*command, DEBIAN_SUITE, unfinished], check=True)
+    subprocess.run([*command, suite, unfinished], check=True)
     for archive in unfinished.glob("var/cache/apt/archives/*.deb"):
         archive.unlink()
     unfinished.rename(root)

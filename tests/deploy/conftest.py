@@ -44,4 +44,5 @@ def deb(tmp_path_factory):
     subprocess.run(
         [CHECKOUT / "packaging/build-deb", architecture, *engines, folder], env=settings, check=True
     )
-    return folder / f"smated_{__version__}_{architecture}.deb"
+    [package] = folder.glob(f"smated_{__version__}_*_{architecture}.deb")
+    return package
