@@ -1,4 +1,4 @@
-# A site and a hub on three impaired links, with traffic, status pages, Prometheus and Grafana. See docs/lab.md.
+# A site and a hub on three impaired links, with traffic, status pages, Prometheus and Grafana. See docs/contributing.md.
 #
 #   docker compose up --build -d
 #   docker compose exec lte impair cut        # or degrade, throttle, corrupt, heal

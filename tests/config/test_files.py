@@ -62,7 +62,7 @@ def test_examples_are_clean_and_their_effective_form_loads_to_itself(files, exam
 
 
 def test_every_key_is_in_an_example_and_in_the_reference():
-    examples, reference = FULL + HUB + MANY, (CHECKOUT / "docs/configuration.md").read_text()
+    examples, reference = FULL + HUB + MANY, (CHECKOUT / "docs/reference.md").read_text()
     for key in {key for table, keys in KEYS.items() if table for key in keys}:
         assert f"\n{key} = " in examples
         assert f"| `{key}` |" in reference

@@ -87,7 +87,7 @@ def test_reloads_replace_the_key_and_refuse_a_broken_file_without_loss(routers):
     )
     site.run("cd /etc/smated; install -m 600 tunnel.key new; mv new tunnel.key")  # now root's alone
     with nothing_lost(routers.network):
-        routers.follow("changes", "Replace the key")
+        routers.follow("deployment", "Replace the key")
         file.write_text(good.replace("routes", "ruotes"))
         assert "failed" in site.run(f"! systemctl reload {UNIT} 2>&1")
         file.write_text(good)
@@ -114,7 +114,7 @@ def test_a_crashed_or_hung_daemon_is_restarted(routers, how, result):
 
 
 def test_a_link_that_blocks_udp_falls_back_to_port_443(routers):
-    routers.follow("tcp", "Set it up")
+    routers.follow("deployment", "Fall back to TCP")
     lte = routers.network.routers["lte"]
     cut(lte)
     wait_until(lambda: ":443 over TCP" in routers.site.run("smated status"), "the path to be on TCP")

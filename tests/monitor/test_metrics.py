@@ -15,7 +15,8 @@ from tests.monitor.samples import HUB, PATH, SNAPSHOT, document_of, written
 CHECKOUT = Path(__file__).parents[2]
 ALERTS = CHECKOUT / "config/prometheus/alerts.yml"
 DASHBOARD = CHECKOUT / "config/grafana/smated.json"
-REFERENCE = CHECKOUT / "docs/metrics.md"
+REFERENCE = CHECKOUT / "docs/reference.md"
+MONITORING = CHECKOUT / "docs/monitoring.md"
 PAGE = written(Scrape, SNAPSHOT).decode()
 HUB_PAGE = written(Scrape, HUB).decode()
 
@@ -101,7 +102,8 @@ def test_every_metric_status_field_and_alert_is_documented():
     document = document_of(HUB)[0]
     fields = [*document, *document["paths"][0], *document["classes"][0]]
     names = [*re.findall(r"# TYPE (\w+)", PAGE), *fields, *re.findall(r"alert: (\w+)", ALERTS.read_text())]
-    assert [name for name in names if f"`{name}`" not in REFERENCE.read_text()] == []
+    pages = REFERENCE.read_text() + MONITORING.read_text()
+    assert [name for name in names if f"`{name}`" not in pages] == []
 
 
 def promtool(*words, **options):
