@@ -1,5 +1,6 @@
 """What the core hands back to whoever drives it."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 from typing import Literal, NamedTuple, Protocol
 
@@ -18,8 +19,14 @@ class Route(Protocol):
         """Whether it keeps order and resends, and so stalls where others lose."""
 
 
-class Singly(list[bytes]):
-    """Datagrams that must each leave in a send of its own, because their path loses batches."""
+@dataclass(slots=True)
+class Singly:
+    """UDP datagrams that must each leave in a send of its own, because their path loses batches."""
+
+    datagrams: list[bytes]
+
+    def __iter__(self) -> Iterator[bytes]:
+        return iter(self.datagrams)
 
 
 @dataclass(frozen=True)
@@ -82,6 +89,6 @@ class Reading(NamedTuple):
 class Output:
     frames: list[bytes] = field(default_factory=list)  # for the TUN, each with its offload header
     # Send in this order. Most lists hold datagrams of one size, of which the last may be shorter.
-    datagrams: list[tuple[Route, list[bytes]]] = field(default_factory=list)
+    datagrams: list[tuple[Route, list[bytes] | Singly]] = field(default_factory=list)
     events: list[Event] = field(default_factory=list)
     deadline: float = 0.0  # poll again by then; at once, after reading, if it has passed

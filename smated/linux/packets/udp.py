@@ -48,11 +48,13 @@ class Route:
         """For a relay: the descriptor, what sendmsg(2) needs to be told, and whether it may batch."""
         return self.via.fileno(), *self.via.address_of(self), self.segmenting and self.via.can_segment
 
-    def send(self, datagrams: Batch, count_drop: CountDrop) -> None:
+    def send(self, datagrams: Batch | Singly, count_drop: CountDrop) -> None:
         """Never blocks or raises: what the kernel will not take now is lost, as on any link."""
         via = self.via
         peer, control = via.address_of(self)
-        segmenting = self.segmenting and via.can_segment and not isinstance(datagrams, Singly)
+        segmenting = self.segmenting and via.can_segment
+        if isinstance(datagrams, Singly):
+            datagrams, segmenting = datagrams.datagrams, False
         full, failed, goes_on = send_datagrams(via.socket, datagrams, peer, control, segmenting)
         if segmenting:
             self.segmenting = goes_on

@@ -15,7 +15,7 @@ class Sender:
         self._clock = clock
         self.traffic_bytes = 0  # of data and parity, on all paths
         self.is_lent = False  # the paths' counters are with the fast path
-        self._datagrams: list[tuple[Route, Batch]] = []
+        self._datagrams: list[tuple[Route, Batch | Singly]] = []
 
     def send(self, path: Path, kind: int, bodies: Sequence[bytes], now: float) -> Batch:
         """Returns the sealed shards."""
@@ -44,8 +44,8 @@ class Sender:
         shards = session.sealers[path.id].seal(
             kind, session.number, path.id, first, self._clock.stamp(now), bodies
         )
-        self._datagrams.append((route, shards if as_batch else Singly(shards)))
         count = len(shards)
+        self._datagrams.append((route, shards if as_batch or count == 1 else Singly(shards)))
         size = size_of(shards) + count * path.overhead
         session.shards_sealed += count
         path.credit -= size
@@ -56,6 +56,6 @@ class Sender:
     def send_handshake(self, route: Route, datagram: bytes) -> None:
         self._datagrams.append((route, [datagram]))
 
-    def take(self) -> list[tuple[Route, Batch]]:
+    def take(self) -> list[tuple[Route, Batch | Singly]]:
         datagrams, self._datagrams = self._datagrams, []
         return datagrams
