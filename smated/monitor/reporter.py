@@ -8,6 +8,7 @@ step to step, since a heap of objects would start the garbage collector, which s
 import asyncio
 from collections.abc import Callable, Iterator
 from concurrent.futures import Future
+from dataclasses import replace
 from time import monotonic, thread_time
 from typing import Protocol
 
@@ -16,6 +17,7 @@ from smated.core.snapshot import HubSnapshot, Snapshot
 # After a report the next waits this many times its CPU time, which bounds what a flood of requests can cost.
 REST_FACTOR = 9
 LONGEST_REST_SECONDS = 4.0  # well within a scrape's usual timeout
+STRETCH_SECONDS = 0.001  # of writing, between pauses
 
 # A lone tunnel's snapshot, or a hub's sites a few at a time. Each is taken when it is asked for.
 Snapshots = Iterator[Snapshot | HubSnapshot]
@@ -61,11 +63,21 @@ class Reporter:
             if snapshot is None:
                 self._rested_at = monotonic() + min(REST_FACTOR * spent, LONGEST_REST_SECONDS)
                 return report.finish()
-            began = thread_time()
-            report.add(snapshot)
-            writing = thread_time() - began
-            spent += taking + writing
-            await asyncio.sleep(writing)
+            spent += taking + await _add_with_pauses(report, snapshot)
+
+
+async def _add_with_pauses(report: Report, snapshot: Snapshot | HubSnapshot) -> float:
+    """Pauses for as long as it has worked. Returns its CPU time."""
+    parts: list[Snapshot | HubSnapshot] = [snapshot]
+    if isinstance(snapshot, HubSnapshot) and snapshot.sites:
+        parts = [replace(snapshot, sites=(site,)) for site in snapshot.sites]
+    began = resumed = thread_time()
+    for part in parts:
+        report.add(part)
+        if (worked := thread_time() - resumed) > STRETCH_SECONDS:
+            await asyncio.sleep(worked)
+            resumed = thread_time()
+    return thread_time() - began
 
 
 def _take(snapshots: Snapshots, taken: Future[_Taken]) -> None:
