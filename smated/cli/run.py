@@ -1,6 +1,7 @@
 """Run a tunnel in the foreground. SIGHUP reloads its file; SIGTERM cleans up and exits."""
 
 import argparse
+import ctypes
 import gc
 import logging
 import os
@@ -17,6 +18,8 @@ from smated.linux.secrecy import forbid_core_dumps
 COLLECTOR_THRESHOLDS = (20_000, 1, 1)
 # After each system call the packet loop waits this long for a busy helper thread; Python's default is 5 ms.
 THREAD_SWITCH_SECONDS = 0.0001
+# Or glibc returns each batch's buffers to the kernel, and the next pays to fault them in: mallopt(3).
+MALLOC_OPTIONS = {-1: 8 << 20, -3: 1 << 20}  # M_TRIM_THRESHOLD and M_MMAP_THRESHOLD
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -55,3 +58,6 @@ def _tune_interpreter() -> None:
     os.environ["OPENBLAS_NUM_THREADS"] = "1"  # parity needs no BLAS, whose threads spin and take memory
     gc.set_threshold(*COLLECTOR_THRESHOLDS)
     sys.setswitchinterval(THREAD_SWITCH_SECONDS)
+    if mallopt := getattr(ctypes.CDLL(None), "mallopt", None):
+        for option, value in MALLOC_OPTIONS.items():
+            mallopt(option, value)

@@ -3,6 +3,8 @@
 import asyncio
 import math
 import os
+import socket
+from ipaddress import ip_address
 from time import monotonic
 from unittest.mock import Mock
 
@@ -10,6 +12,7 @@ import pytest
 
 from smated.core.output import Notice, Output
 from smated.linux.packets.pump import Device, Pump
+from smated.linux.packets.sockets import PathSocket
 
 pytestmark = pytest.mark.usefixtures("watched_loop")
 
@@ -98,3 +101,25 @@ async def test_a_panic_is_the_fault_of_one_core_and_the_others_go_on(drive):
     polled = other.call_count
     while other.call_count < polled + 3:
         await asyncio.sleep(0.001)
+
+
+async def test_a_socket_is_still_read_after_an_icmp_error():
+    arrivals = asyncio.Queue()
+
+    def sort(batches, *_):
+        arrivals.put_nowait(list(*batches.values()))
+        return ()
+
+    pump = Pump(sort)
+    with socket.socket(type=socket.SOCK_DGRAM) as hub:
+        hub.bind(("127.0.0.1", 0))
+        address, loopback = hub.getsockname(), ip_address("127.0.0.1")
+    path = PathSocket(loopback, None, loopback, address[1])
+    pump.add(path)
+    path.socket.send(b"to a closed port")
+    await asyncio.sleep(0.05)
+    with socket.socket(type=socket.SOCK_DGRAM) as hub:
+        hub.bind(address)
+        hub.sendto(b"back again", ("127.0.0.1", path.port))
+    assert await arrivals.get() == [b"back again"]
+    pump.close()

@@ -11,6 +11,7 @@ import heapq
 import itertools
 import logging
 import math
+import select
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field
 from time import monotonic
@@ -103,7 +104,7 @@ class Pump:
         self._loop = asyncio.get_running_loop()
         self._inbox = Inbox()
         self._alarm = Alarm(self._ring)
-        self._sockets: set[UdpSocket] = set()
+        self._sockets: dict[UdpSocket, select.epoll] = {}  # each with what the loop watches for it
         self._streams: set[Stream] = set()
         self._devices: dict[Core, Device] = {}
         self._by_relay: dict[Relay, Device] = {}
@@ -127,21 +128,25 @@ class Pump:
     def add(self, source: Source) -> None:
         """Read from this socket, and close it in the end."""
         if isinstance(source, UdpSocket):
-            self._sockets.add(source)
-            self._loop.add_reader(source.fileno(), self._read_socket, source, source.fileno())
+            # libuv stops watching a socket for good once it has an error, which any ICMP packet can cause.
+            # An epoll around it is merely readable then.
+            watched = self._sockets[source] = select.epoll()
+            watched.register(source, select.EPOLLIN)
+            self._loop.add_reader(watched.fileno(), self._read_socket, source, source.fileno())
         else:
             self._streams.add(source)
             self._loop.add_reader(source.fileno(), self._read_stream, source)
 
     def remove(self, source: Source) -> None:
-        self._loop.remove_reader(source.fileno())
-        source.close()
         if isinstance(source, UdpSocket):
-            self._sockets.remove(source)
+            with self._sockets.pop(source) as watched:
+                self._loop.remove_reader(watched.fileno())
             for relay in self._by_relay:
                 relay.forget_routes()
         else:
             self._streams.remove(source)
+            self._loop.remove_reader(source.fileno())
+        source.close()
 
     def attach(self, device: Device) -> None:
         self._devices[device.core] = self._by_relay[device.relay] = device
