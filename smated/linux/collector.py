@@ -9,6 +9,10 @@ import gc
 import sys
 
 BLOCKS_PER_SITE = 6000  # about twice what a connected site with a few paths allocates
+# Idle sites replace old objects by new ones, which starts no collection but lengthens the next. So one is
+# made this often, divided by the number of sites.
+SITE_SECONDS = 250.0
+LONGEST_SECONDS = 5.0
 
 
 class Collector:
@@ -17,9 +21,19 @@ class Collector:
         self._loop = asyncio.get_running_loop()
         self._live_blocks = sys.getallocatedblocks()  # after the last full collection
         gc.callbacks.append(self._set_aside)
+        self._set_timer()
 
     def close(self) -> None:
         gc.callbacks.remove(self._set_aside)
+        self._timer.cancel()
+
+    def _set_timer(self) -> None:
+        seconds = min(SITE_SECONDS / max(self.sites, 1), LONGEST_SECONDS)
+        self._timer = self._loop.call_later(seconds, self._collect_new)
+
+    def _collect_new(self) -> None:
+        gc.collect(0)
+        self._set_timer()
 
     def _set_aside(self, phase: str, _: object) -> None:
         """Runs in whichever thread set the collection off."""

@@ -41,3 +41,17 @@ async def test_old_garbage_goes_once_the_heap_has_grown_by_more_than_the_sites_e
     collector.sites = 0
     await collect()
     assert not is_kept() and growth
+
+
+async def test_new_objects_are_set_aside_in_time_though_their_number_does_not_grow(monkeypatch):
+    monkeypatch.setattr("smated.linux.collector.LONGEST_SECONDS", 0.01)
+    collector = Collector()
+    try:
+        for _ in range(2):
+            new = Cycle()
+            await asyncio.sleep(0.05)
+            await asyncio.sleep(0)
+            assert not any(each is new for each in gc.get_objects())
+    finally:
+        collector.close()
+        gc.unfreeze()
