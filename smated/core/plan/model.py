@@ -66,6 +66,7 @@ class Lane(NamedTuple):
     body: int = 0  # the largest data shard's, so that it and its parity fit every path
     rate: float = 1.0  # of data over the stripe
     round_trip: float = 0.0  # that a striped flow feels
+    jitter: float = 0.0  # by which its most unsteady path may hold that flow up
     next_delay: float = 0.0  # what the next path would add to the stripe; zero if none would help
     unproven: tuple[Path, ...] = ()  # the plan might change if their rates were known
 

@@ -68,7 +68,10 @@ def heavy_lane(pool: Pool, spares: list[PathView], parity: int, demand: Demand, 
     # A copy is complete when either half arrives, and a wider round perhaps not until the last shard does.
     felt = chosen[:1] if parity and lane.width == 1 else chosen
     round_trip = max(max(2 * delay[view.path], view.round_trip + view.jitter) for view in felt)
-    return lane._replace(round_trip=round_trip, next_delay=next_delay, unproven=tuple(unproven))
+    jitter = max(view.jitter for view in felt)
+    return lane._replace(
+        round_trip=round_trip, jitter=jitter, next_delay=next_delay, unproven=tuple(unproven)
+    )
 
 
 def _by_role(core: list[PathView], parity: int) -> tuple[list[PathView], list[PathView]]:

@@ -27,9 +27,14 @@ class Codel:
         self.tune(self._lane, 0.0)
 
     def tune(self, lane: Lane, round_trip: float) -> None:
-        """Follow the heavy lane. The target allows the backlog that would bring another path into use."""
+        """Follow the heavy lane.
+
+        The target allows the backlog that would bring another path into use, and the window that a sender
+        needs to keep the other paths busy while one stalls.
+        """
         self._lane = lane
-        self._target = max(_MIN_TARGET_SECONDS, _TARGET_ROUND_TRIPS * round_trip, 1.2 * lane.next_delay)
+        allowance = max(1.2 * lane.next_delay, 2 * lane.jitter)
+        self._target = max(_MIN_TARGET_SECONDS, _TARGET_ROUND_TRIPS * round_trip, allowance)
         self._interval = max(_MIN_INTERVAL_SECONDS, round_trip + self._target)
 
     def police(self, bin: Bin, now: float) -> None:
@@ -94,6 +99,7 @@ class Codel:
 
 def _is_standing(bin: Bin, wait: float, now: float) -> bool:
     """Whether the queue has stayed above the target that long, and is no burst that is draining."""
-    if bin.standing_at == math.inf or (now >= bin.standing_at and bin.size < DRAINING * bin.standing_size):
+    shrunk = 1.0 if bin in bin.queue.unresponsive else DRAINING  # drops would not slow it: any fall will do
+    if bin.standing_at == math.inf or (now >= bin.standing_at and bin.size < shrunk * bin.standing_size):
         bin.standing_at, bin.standing_size = now + wait, bin.size
     return now >= bin.standing_at
