@@ -85,6 +85,7 @@ class Lending:
         has_data = bool(departures)
         for path_id, run, control in arrivals:
             path = self._paths[path_id]
+            path.arrivals.newest = path.arrivals.window.newest
             if run:
                 self._book_run(path, run)
                 packets, has_data = packets + run[0], True
@@ -121,7 +122,6 @@ class Lending:
         arrivals, kind = path.arrivals, Kind.BARE if has_bare else Kind.COVERED
         arrivals.note_newest(*first)
         arrivals.note_later(*later)
-        arrivals.newest += data + parity
         self.shards += data + parity
         count_arrivals(path, Kind.COVERED, data, size)
         count_arrivals(path, Kind.PARITY, parity, 0)
@@ -131,7 +131,6 @@ class Lending:
     def _book_control(self, path: Path, control: Heard) -> None:
         kind, size, timing, self._last_control[path] = control
         path.arrivals.note_newest(*timing)
-        path.arrivals.newest += 1
         self.shards += 1
         count_arrivals(path, kind, 1, size)
         self._conversation.note_arrival(path, kind, path.arrivals.heard_at)

@@ -2,9 +2,9 @@
 
 import math
 import os
-from dataclasses import replace
 
 from smated.core import engine
+from smated.core.descriptions import Descriptions
 from smated.core.drops import Drop, Malformed
 from smated.core.egress.egress import Egress
 from smated.core.engine import Batch, runs
@@ -23,16 +23,13 @@ from smated.core.paths.table import PathTable, SitePathTable
 from smated.core.paths.traffic.receiver import Receiver, count_received
 from smated.core.paths.traffic.sender import Sender
 from smated.core.paths.verdict import FIT
-from smated.core.plan.downloads import RateNews
 from smated.core.plan.model import protected_rate
-from smated.core.plan.news import VerdictNews
-from smated.core.plan.steering import UNSTEERED, policy_at_hub
 from smated.core.session import handshake
 from smated.core.session.hub_keying import HubKeying
 from smated.core.session.keying import Keying, Proof
 from smated.core.session.keyring import Keyring, Numbers, Session
 from smated.core.session.site_keying import SiteKeying
-from smated.core.settings import MAX_PATHS, Policy, Settings
+from smated.core.settings import MAX_PATHS, Settings
 from smated.core.snapshot import Snapshot
 from smated.core.speedtest import Direction, Gauge
 from smated.core.timer import AT_ONCE, NEVER, Timer
@@ -76,10 +73,9 @@ class Tunnel:
         self._rerouting = Rerouting()
         parts = self._paths, clock, self._sender, self._conversation, self._ingress, self._egress
         self._lending = Lending(self.fast_path, *parts, self._rerouting)
-        self._news = VerdictNews(self._events, settings.is_site)
-        self._rate_news = RateNews()
-        self._peer = Description()
-        self._resorting = False
+        self._descriptions = Descriptions(
+            settings, self._paths, self._ingress, self._conversation, self._events
+        )
         self._association = b""
         self._session_due = AT_ONCE
         self._tidy_timer = Timer()
@@ -90,11 +86,12 @@ class Tunnel:
 
     def reconfigure(self, settings: Settings, now: float) -> None:
         self._reclaim()
-        self._settings = settings
+        self._descriptions.settings = settings
         self._keying.configure(settings, now)
         if isinstance(self._paths, SitePathTable):
             self._paths.want(settings.paths, now)
-        self._apply_policy(now)
+        self._descriptions.apply_policy(now)
+        self._wake()
 
     def attach(self, path_id: int, route: Route, now: float) -> None:
         """At a site: the path has a new socket. Shards are still taken by those before."""
@@ -132,7 +129,7 @@ class Tunnel:
 
     @property
     def can_load_downloads(self) -> bool:
-        return Ability.LOADS in self._peer.abilities
+        return Ability.LOADS in self._descriptions.peer.abilities
 
     def send(self, frames: Batch, now: float) -> None:
         self._reclaim()
@@ -229,14 +226,14 @@ class Tunnel:
         self._ingress.collect()
         classes, plan, session = self._ingress.classes, self._ingress.default.plan, self._keyring.current
         fit = [view.rate for view in plan.views.values() if view.verdict in FIT]
-        tallies = self._egress.tallies()
-        received = {name: tallies[slot] for slot, name in self._peer.class_names.items() if slot in tallies}
+        tallies, peer = self._egress.tallies(), self._descriptions.peer
+        received = {name: tallies[slot] for slot, name in peer.class_names.items() if slot in tallies}
         return Snapshot(
             end="site" if self._is_site else "hub",
             up=self.is_up,
             key_age=now - session.created if session else None,
             balance=self._ingress.policy.balance,
-            policy_adopted=self._settings.policy is None and self._peer.policy is not None,
+            policy_adopted=self._descriptions.settings.policy is None and peer.policy is not None,
             protect=plan.wanted,
             total_rate=8 * sum(view.rate for view in plan.views.values() if view.path.is_answering),
             protected_rate=8 * protected_rate(fit, plan.wanted),
@@ -245,30 +242,23 @@ class Tunnel:
             paths=tuple(observe_path(path, classes) for path in self._paths.listed),
             classes=observe_classes(classes, received),
             key_conflict=self._keying.has_key_conflict(now),
-            download=observe_download(self._peer, plan),
-            peer=self._peer.inner,
+            download=observe_download(peer, plan),
+            peer=peer.inner,
         )
 
     def _reclaim(self) -> None:
         """Take the paths back from the fast path. Whatever reads or changes them must call this first."""
         if carried := self._lending.reclaim(self._hear_control):
-            self._polled_at, has_data, due = carried
+            carried_at, has_data, due = carried
             self._deadline = min(self._deadline, due)
+            self._polled_at = min(carried_at, self._deadline)  # what it carried later may follow a pause
             if has_data:
-                self._note_data(self._polled_at)
+                self._note_data(carried_at)
 
     def _replan(self, has_keys: bool, now: float) -> None:
         self._ingress.review(self._paths.listed, has_keys, now)
         self._conversation.needs.lacks_paths = self._ingress.lacks_paths
-        if self._news.tell(self._paths.listed, self._peer.ailing, now) and not self._is_site:
-            self._describe()
-        resorting = any(each.plan.is_resorting for each in self._ingress.classes)
-        if self._is_site and resorting != self._resorting:
-            self._resorting = resorting
-            self._describe()
-        demands = (each.demand for each in self._ingress.classes)
-        if not self._is_site and self._rate_news.tell(self._paths.listed, demands, now):
-            self._describe()
+        self._descriptions.follow_plans(now)
 
     def _wake(self) -> None:
         """The paths, the policy or the keys have changed, so the next poll looks at everything."""
@@ -286,7 +276,7 @@ class Tunnel:
         paths, had_keys, due = self._paths, self._keyring.current is not None, NEVER
         if isinstance(paths, SitePathTable) and not paths.is_settled:
             paths.settle(self._conversation.is_described, now)
-            self._describe()
+            self._descriptions.publish()
             self._wake()
             due = now + _SETTLE_SECONDS
         chores = self._keying.tend(paths.listed, now)
@@ -419,7 +409,7 @@ class Tunnel:
         if session.association == self._association:
             return
         self._association = session.association
-        self._peer = replace(self._peer, abilities=frozenset(), ailing=frozenset(), protect=None)
+        self._descriptions.forget_peer()
         self._ingress.restart()
         self._egress.restart()
         for path in self._paths.by_id:
@@ -432,29 +422,5 @@ class Tunnel:
             self._events.notice("association", "info", f"connected to the {peer}", now)
 
     def _learn(self, description: Description, now: float) -> None:
-        self._peer = description
-        if not self._is_site:
-            self._paths.adopt(description.paths)
-        self._apply_policy(now)
-
-    def _apply_policy(self, now: float) -> None:
-        own = self._settings.policy
-        policy = (own or Policy()) if self._is_site else policy_at_hub(own, self._peer.policy)
-        unsteered = self._is_site and self._peer.class_names and Ability.STEERING not in self._peer.abilities
-        if unsteered and any(each.paths for each in policy.classes):
-            self._events.notice("steering", "warning", UNSTEERED, now, burst=1)
-        if policy != self._ingress.policy:
-            self._ingress.configure(policy, now)
-        self._describe()
+        self._descriptions.learn(description, now)
         self._wake()
-
-    def _describe(self) -> None:
-        names = {each.queue.slot: each.queue.rule.name for each in self._ingress.classes}
-        description = Description(names, abilities=frozenset(Ability), inner=self._settings.inner)
-        if isinstance(self._paths, SitePathTable):
-            paths, policy = self._paths.described(), self._ingress.policy
-            description = replace(description, paths=paths, policy=policy, resorting=self._resorting)
-        else:
-            rates, protect = self._rate_news.rates, self._ingress.policy.protect
-            description = replace(description, ailing=self._news.curable, rates=rates, protect=protect)
-        self._conversation.publish(description)

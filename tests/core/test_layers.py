@@ -19,7 +19,7 @@ CORE_LAYERS = [
     "plan",
     "egress",
     "ingress",
-    "lending",
+    "lending descriptions",
     "tunnel observe",
     "sites",
 ]
