@@ -93,6 +93,13 @@ def test_instances_are_forgotten_with_their_sessions(hub, monkeypatch):
     assert [*hub.pending] == numbers[-4:]
 
 
+def test_the_instance_that_was_answered_longest_ago_is_the_one_forgotten(hub, monkeypatch):
+    monkeypatch.setattr(listener, "_MAX_INSTANCES", 2)
+    first, second, third = map(site, (1, 2, 3))
+    sessions = [answer(hub, *each.volley(1, 0)).session for each in (first, second, first, third)]
+    assert [each.number in hub.pending for each in sessions] == [True, False, True, True]
+
+
 def test_an_unproved_session_ends_with_time_or_with_its_key(hub):
     answer(hub, *site(1).volley(1, 0))
     later = answer(hub, *site(2).volley(1, 0), now=30).session
@@ -135,6 +142,13 @@ def test_the_site_ignores_a_response_that_is_stale_or_under_a_key_that_it_has_dr
     response = answer(hub, *dialler.volley(1, 0)).datagram
     assert dialler.finish(response, 30) is None
     dialler.set_keys((OTHER_KEY,))
+    assert dialler.finish(response, 0) is None
+
+
+def test_a_site_that_leaves_its_association_ignores_the_responses_still_on_their_way(hub):
+    dialler = site()
+    response = answer(hub, *dialler.volley(1, 0)).datagram
+    dialler.leave_association()
     assert dialler.finish(response, 0) is None
 
 

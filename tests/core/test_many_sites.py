@@ -294,6 +294,21 @@ def test_a_restarted_sites_buffers_are_freed_without_the_garbage_collector():
     assert egress() is None
 
 
+def test_a_site_that_never_dialled_can_be_removed():
+    hub = SharedHub(absent=1)
+    hub.sorter.remove(hub.absent[0])
+    hub.deliver([initiation(key_of(1000))], Route("host:1"))
+    assert (hub.absent[0].answers, hub.sorter.strangers.handshakes["rejected"]) == (0, 1)
+
+
+def test_a_strangers_junk_is_counted_by_its_kind():
+    hub = SharedHub(absent=1)
+    hub.deliver(
+        [b"", b"\x15", b"\x1f" + bytes(90), b"\x25" + bytes(90), b"\x15" + bytes(90)], Route("host:1")
+    )
+    assert hub.sorter.strangers.drops == {"malformed_datagram": 3, "unknown_version": 1, "unknown_session": 1}
+
+
 def test_an_overlong_initiation_costs_no_mac(macs):
     hub = SharedHub(absent=1)
     hub.deliver([initiation(key_of(1000)) + bytes(1000)], Route("host:1"))

@@ -36,6 +36,13 @@ class OnePath(Pair):
         return [Stream(end, pps=100, sizes=(200, 1500)) for end in (self.site, self.hub)]
 
 
+def test_a_trial_counts_towards_its_paths_bytes():
+    pair = OnePath(Link(), fresh=Link())
+    before = pair.site.path(0).bytes_sent
+    pair.tell("try_route", FRESH, 0)
+    assert pair.site.path(0).bytes_sent - before == 86 + FRESH.overhead
+
+
 @pytest.mark.parametrize("hub", ["current", "released"])
 def test_a_route_on_trial_is_answered_only_if_it_works_and_moves_nothing(hub, released_core):
     pair = OnePath(Link(), {"hub": released_core} if hub == "released" else None, fresh=Link(cut=True))
