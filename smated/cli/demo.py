@@ -25,7 +25,7 @@ from smated.lab.privileges import ensure_privileges
 
 MBIT = {"dsl": 20, "lte": 12, "satellite": 8}  # slow enough for a small machine to emulate
 LINKS = {name: replace(PROFILES[name][0], rate=mbit * 1e6) for name, mbit in MBIT.items()}
-BEST = "dsl"  # the first link has the site's preferred route, so traffic outside the tunnels takes it
+BEST = "dsl"
 PACKETS_PER_SECOND = 200
 PACKET_BYTES = 1200  # one flow of these is a video's, and is coded; a call's packets would be copied
 UDP_OVERHEAD = 28
@@ -35,7 +35,7 @@ DOWNLOAD_TICKS, MEASURED_TICKS = 36, 16  # the rate is taken over the last of th
 MOST_EXTRA_TICKS = 120  # that a step may wait to be noticed; a healed link may be retested only after 10 s
 INTRODUCTION = "Real daemons, on links of {}, {} and {} Mbit/s.".format(*MBIT.values())
 SCRIPT = (
-    Step("All three links work.", 14),
+    Step("All three links work.", 14, settles=True),
     Step(f"{BEST} is cut, with no warning to either end.", 10, "cut"),
     Step(f"{BEST} works again.", 10, settles=True),
     Step(f"{BEST} flips a bit in half of its packets.", 10, "corrupt"),
@@ -54,10 +54,11 @@ def run(arguments: argparse.Namespace) -> int:
     print(INTRODUCTION, end=" ", flush=True)
     with ExitStack() as cleanup:
         protected, bare = _Tunnel("auto", cleanup), _Tunnel(0, cleanup)
+        alone = cleanup.enter_context(Network({BEST: LINKS[BEST]}))  # with no tunnel
         view = View(BEST, protected.network.links[BEST].engine)
-        view.show_downloads(_download(protected, bare))
+        view.show_downloads(_download(alone, protected.network))
         protected.set_protect(1)
-        is_intact = _stream(view, protected, bare)
+        is_intact = _stream(view, alone, bare, protected)
     if not is_intact:
         raise UserError(
             "the protected stream was harmed, which should not happen; try again on an idle machine"
@@ -80,14 +81,6 @@ class _Tunnel:
         site.reload()
         wait_until(lambda: not ask_status(site.socket).classes[0].automatic, "the site to reload")
 
-    def stream(self, address: str, linger: float) -> Stream:
-        ends = self.network.site, self.network.hub, address
-        return Stream(*ends, rate=PACKETS_PER_SECOND, flows=1, sizes=(PACKET_BYTES,), linger=linger)
-
-    def impose(self, fault: Fault | None) -> None:
-        corruption = CORRUPTED_SHARE if fault == "corrupt" else 0
-        self.network.links[BEST].change(cut=fault == "cut", corruption=corruption)
-
     def paths_at_hub(self) -> dict[str, PathSnapshot]:
         return {path.name: path for path in ask_status(self._daemons.hub.socket).paths}
 
@@ -99,11 +92,11 @@ class _Tunnel:
         return all(path.verdict in FIT for path in ask_status(self._daemons.site.socket).paths)
 
 
-def _download(protected: _Tunnel, bare: _Tunnel) -> Iterator[tuple[float, ...]]:
+def _download(link: Network, bond: Network) -> Iterator[tuple[float, ...]]:
     """In bits a second, tick by tick: by the best link with no tunnel, and through smated."""
     with (
-        Download(bare.network.site, bare.network.hub, HUB_ADDRESS) as alone,
-        Download(protected.network.site, protected.network.hub, INNER_HUB) as bonded,
+        Download(link.site, link.hub, HUB_ADDRESS) as alone,
+        Download(bond.site, bond.hub, INNER_HUB) as bonded,
     ):
         marks = [(time.monotonic(), 0, 0)]
         for _ in range(DOWNLOAD_TICKS):
@@ -113,14 +106,20 @@ def _download(protected: _Tunnel, bare: _Tunnel) -> Iterator[tuple[float, ...]]:
             yield tuple(8 * size / seconds for size in sizes)
 
 
-def _stream(view: View, protected: _Tunnel, bare: _Tunnel) -> bool:
+def _stream(view: View, link: Network, bare: _Tunnel, protected: _Tunnel) -> bool:
     """Plays the script. Returns whether the protected stream came through whole."""
     # The last is waited for first, so the others have had that time too.
-    streams = [bare.stream(HUB_ADDRESS, 0), bare.stream(INNER_HUB, 1), protected.stream(INNER_HUB, 2)]
+    streams = [
+        _video(link, HUB_ADDRESS, 0),
+        _video(bare.network, INNER_HUB, 1),
+        _video(protected.network, INNER_HUB, 2),
+    ]
     before = [bare.bytes_sent(), protected.bytes_sent()]
     view.tallies = [each.tally for each in streams]
     with streams[0], streams[1], streams[2]:
         for step in SCRIPT:
+            for network in (link, bare.network, protected.network):
+                _impose(step.fault, network)
             view.show_step(step, _play(step, protected, bare, streams))
         for each in streams:
             each.stop_sending()
@@ -129,12 +128,19 @@ def _stream(view: View, protected: _Tunnel, bare: _Tunnel) -> bool:
     return streams[2].tally.intact
 
 
+def _video(network: Network, address: str, linger: float) -> Stream:
+    ends = network.site, network.hub, address
+    return Stream(*ends, rate=PACKETS_PER_SECOND, flows=1, sizes=(PACKET_BYTES,), linger=linger)
+
+
+def _impose(fault: Fault | None, network: Network) -> None:
+    network.links[BEST].change(cut=fault == "cut", corruption=CORRUPTED_SHARE if fault == "corrupt" else 0)
+
+
 def _play(step: Step, protected: _Tunnel, bare: _Tunnel, streams: list[Stream]) -> Iterator[Moment]:
-    for tunnel in (protected, bare):
-        tunnel.impose(step.fault)
     before, then = protected.paths_at_hub(), time.monotonic()
     for tick in range(step.ticks + MOST_EXTRA_TICKS):
-        if tick >= step.ticks and (not step.settles or protected.is_settled()):
+        if tick >= step.ticks and (not step.settles or (protected.is_settled() and bare.is_settled())):
             return
         time.sleep(TICK)
         after, now = protected.paths_at_hub(), time.monotonic()
