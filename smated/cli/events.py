@@ -16,7 +16,7 @@ from smated.history.events import Event
 FOLLOW_SECONDS = 1.0
 COLOURS = {
     **dict.fromkeys(("path_down", "tunnel_down", "allowance_spent", "reload_failed"), RED),
-    **dict.fromkeys(("path_unfit", "protection_fell", "allowance_warning"), YELLOW),
+    **dict.fromkeys(("path_degraded", "protection_fell", "allowance_warning"), YELLOW),
 }
 
 

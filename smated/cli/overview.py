@@ -67,7 +67,7 @@ def _summary(status: Status) -> Iterator[tuple[str, str]]:
         yield "drops", drops
     failures = {plain(path.name): path.authentication_failures for path in status.paths}
     if tampered := counts(failures, " on "):
-        yield "corrupt", paint(f"shards that failed authentication: {tampered}", YELLOW)
+        yield "corrupt", paint(f"datagrams that failed authentication: {tampered}", YELLOW)
 
 
 def _capacity(status: Status) -> str:
@@ -167,7 +167,7 @@ def _protection(traffic: ClassSnapshot) -> str:
     if traffic.automatic:
         text += " (auto)"
     if traffic.shedding:
-        text += f": {'heavy flows get less parity' if traffic.automatic else 'parity gives way to data'}"
+        text += f": {'heavy flows get less parity' if traffic.automatic else 'no room for parity'}"
     elif _is_short(traffic):
-        text += ": too few fit paths"
+        text += ": too few healthy paths"
     return paint(text, YELLOW) if _is_short(traffic) else text

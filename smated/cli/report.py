@@ -16,7 +16,7 @@ from smated.history import store
 from smated.history.summary import Summary, summarise
 from smated.units import counted, duration, scaled
 
-HEADING = ("PATH", "AVAILABLE", "OUTAGES", "DOWN", "UNFIT", "DATA", "REPAIRED", "LOST")
+HEADING = ("PATH", "AVAILABLE", "OUTAGES", "DOWN", "DEGRADED", "DATA", "REPAIRED", "LOST")
 FOOTNOTE = "Packets are counted on their way to this end. The other end's report has the other direction."
 
 

@@ -35,7 +35,7 @@ def _warning(protect: int, traffic: TrafficClass) -> str:
     is_own = traffic.protect is not None
     where = f' in class "{traffic.name}"' * is_own
     return (
-        f"protect = {protect}{where} uses this metered link even while the others are sound, so it is paid "
-        'for all the time; set protect = "auto" to guard only calls with it, or role = "last-resort" to use '
-        "it only while no other path works" + "; if this is meant, list it in that class's paths" * is_own
+        f"protect = {protect}{where} uses this metered link even while the others are healthy, so it is paid "
+        'for all the time; set protect = "auto" to protect only calls with it, or role = "last-resort" to '
+        "use it only while no other path works" + "; if this is meant, list it in that class's paths" * is_own
     )

@@ -30,7 +30,9 @@ class _Subject(NamedTuple):
         """The events of its going wrong, and of its coming right."""
         if self.state == "down":
             return ("path_down", "path_up") if self.path else ("tunnel_down", "tunnel_up")
-        return ("path_unfit", "path_fit") if self.path else ("protection_fell", "protection_returned")
+        return (
+            ("path_degraded", "path_recovered") if self.path else ("protection_fell", "protection_returned")
+        )
 
 
 class _Finding(NamedTuple):
@@ -173,7 +175,7 @@ class Chronicle:
         for each in snapshot.classes:
             wanted = max(each.protect_wanted, int(each.name in self._once_protected))
             if each.protect_in_force < wanted:
-                cause = "parity gives way to data" if each.shedding else "too few fit paths"
+                cause = "no room for parity" if each.shedding else "too few healthy paths"
                 return f"{cause}; class {each.name} has {each.protect_in_force} of {wanted}"
         return None
 

@@ -63,7 +63,9 @@ OF_PATH = (
     Family("path_up", "1 while the path works in both directions.", lambda path: path.state == "up"),
     Family("path_state", "1 for the path's state.", _one_of("state", ("down", "init", "up")), "state"),
     Family("path_use", "1 for the use that is made of the path.", _one_of("use", get_args(Use)), "use"),
-    Family("path_verdict", "1 for the verdict on sending by it.", _one_of("verdict", Verdict), "verdict"),
+    Family(
+        "path_verdict", "1 for its health in the sending direction.", _one_of("verdict", Verdict), "verdict"
+    ),
     Family("path_failures_total", "Times that the path went from up to down.", field("failures")),
     Family("path_round_trip_seconds", "Smoothed round-trip time.", field("round_trip")),
     Family("path_queue_delay_seconds", "Sending delay above its floor.", field("queue_delay")),
@@ -96,7 +98,7 @@ OF_CLASS = (
     Family("class_protection_wanted", "Path failures that sending should survive.", field("protect_wanted")),
     Family("class_protection_in_force", "Path failures that it survives now.", field("protect_in_force")),
     Family("class_protection_automatic", '1 under protect = "auto".', field("automatic")),
-    Family("class_parity_shedding", "1 while parity gives way to data.", field("shedding")),
+    Family("class_parity_shedding", "1 while there is no room for parity.", field("shedding")),
     Family("class_cost_ratio", "Bytes on the paths for each byte sent, of late.", field("cost")),
     Family("class_queue_bytes", "Bytes waiting to be sent.", field("queue_bytes")),
     Family("queue_drops_total", "Packets dropped from the queue.", field("queue_drops")),

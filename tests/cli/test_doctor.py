@@ -56,7 +56,7 @@ def test_a_healthy_tunnel_and_then_one_blocked_link(network, doctor):
         status, findings = doctor(daemons.site)
         assert status == 1 and "the key is right" in findings["FAIL path lte"]
         assert f'add remote_tcp = "{HUB_ADDRESS}:443"' in findings["FAIL path lte"]
-        assert "needs 2 fit paths" in findings["WARN protect"]
+        assert "needs 2 healthy paths" in findings["WARN protect"]
         assert "at the site" in doctor(daemons.hub)[1]["FAIL path lte"]
 
 

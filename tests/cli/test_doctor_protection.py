@@ -19,7 +19,7 @@ def findings(path=SOUND, traffic=CLASS, **changes):
 def test_a_verdict_is_given_with_its_reason_and_a_remedy():
     reason = "collapsed to 300 kbit/s; not counted for protection"
     said = findings(replace(PATH, verdict="collapsed", reason=reason), protect=0)
-    assert said.startswith(f"WARN  verdict on dsl: {reason}\n") and "data plan" in said
+    assert said.startswith(f"WARN  health of dsl: {reason}\n") and "data plan" in said
     assert findings(protect=0) == ""
     assert set(protection.REMEDIES) <= {verdict.value for verdict in Verdict}
 
@@ -28,7 +28,7 @@ def test_protection_that_costs_over_half_of_the_sum_names_auto():
     said = findings()
     assert "leaves 40 Mbit/s of 140 Mbit/s" in said and '"auto"' in said
     assert "the site's file" in findings(policy_adopted=True)
-    assert "needs 2 fit paths" in findings(protected_rate=0)
+    assert "needs 2 healthy paths" in findings(protected_rate=0)
 
 
 @pytest.mark.parametrize(

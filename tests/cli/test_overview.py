@@ -35,8 +35,8 @@ def test_rows():
     ("changes", "verdict", "row"),
     [
         ({}, "protected against 1 path failure", "1 1.45"),
-        ({"protect_in_force": 0}, "protection below target", "0 of 1: too few fit paths"),
-        ({"protect_in_force": 0, "shedding": True}, "below target", "0 of 1: parity gives way to data"),
+        ({"protect_in_force": 0}, "protection below target", "0 of 1: too few healthy paths"),
+        ({"protect_in_force": 0, "shedding": True}, "below target", "0 of 1: no room for parity"),
         ({"automatic": True, "shedding": True}, "light flows protected", "1 (auto): heavy flows get less"),
         ({"protect_in_force": 0, "protect_wanted": 0}, "unprotected", "0 1.45"),
     ],

@@ -104,7 +104,7 @@ def test_protection_falls_and_returns(protect):
     watcher.look()
     watcher.pair.outage(1, seconds=3, rest=2.5)
     assert watcher.kinds() == ["tunnel_up", "protection_fell", "protection_returned"]
-    assert watcher.told()[1].reason == "too few fit paths; class default has 0 of 1"
+    assert watcher.told()[1].reason == "too few healthy paths; class default has 0 of 1"
     assert watcher.told()[2].seconds == pytest.approx(3, abs=0.5)
 
 
@@ -138,7 +138,7 @@ def test_a_failed_verdict_is_told_with_its_reason():
         watcher.pair.links[1].up.delay_ms += 15
         watcher.pair.run(0.1)
     watcher.pair.run(3)
-    unfit = next(each for each in watcher.told("wan1") if each.event == "path_unfit")
+    unfit = next(each for each in watcher.told("wan1") if each.event == "path_degraded")
     assert unfit.verdict in ("collapsed", "narrow", "late")
     assert unfit.reason.endswith("; not counted for protection")
     assert watcher.summary("wan1").degraded_seconds > 1

@@ -165,7 +165,7 @@ def _tcp_advice(path: PathConfig) -> str:
 def _working(path: PathSnapshot, why_tcp: Trouble | None = None) -> Finding:
     subject = f"path {path.name}"
     if failures := path.authentication_failures:
-        cause = f"up, but {counted(failures, 'shard')} arrived corrupted or forged"
+        cause = f"up, but {counted(failures, 'datagram')} arrived corrupted or forged"
         return Finding(Verdict.WARN, subject, cause, "If the count grows, suspect the link or its modem.")
     if why_tcp:
         return Finding(Verdict.WARN, subject, why_tcp.cause, why_tcp.remedy)

@@ -11,7 +11,7 @@ from smated.units import scaled
 RETRIED = "The daemon keeps testing it, and uses it fully again once it has recovered."
 REMEDIES = {
     "collapsed": f"Look for a used-up data plan, a weak signal, or other traffic on the link.\n{RETRIED}",
-    "narrow": "It may still guard a call. For more, it needs a faster link, or a higher upload or download.",
+    "narrow": "It may still protect a call. For more, it needs a faster link or a higher upload or download.",
     "lossy": f"Check the link's signal, cable and modem.\n{RETRIED}",
     "late": f"Look for other traffic that fills the modem's queue.\n{RETRIED}",
     "flapping": f"Check the link's signal, cable and power.\n{RETRIED}",
@@ -22,7 +22,7 @@ def examine(status: Status) -> Iterator[Finding]:
     """Verdicts are on this end's sending direction. An older daemon gives none."""
     for path in status.paths:
         if path.state == "up" and path.reason:
-            subject = f"verdict on {path.name}"
+            subject = f"health of {path.name}"
             yield Finding(Verdict.WARN, subject, path.reason, REMEDIES.get(path.verdict, ""))
     if status.up and status.protect:
         yield from _cost(status)
@@ -53,7 +53,7 @@ def _cost(status: Status) -> Iterator[Finding]:
     if _is_automatic(status):
         return
     if not protected:
-        cause = f"protect = {protect} needs {protect + 1} fit paths, so it is not in force"
+        cause = f"protect = {protect} needs {protect + 1} healthy paths, so it is not in force"
         yield Finding(Verdict.WARN, "protect", cause, "Mend a path, or add one.")
     elif protected < total / 2:
         rates = f"{scaled(protected, 'bit/s')} of {scaled(total, 'bit/s')}"

@@ -58,7 +58,7 @@ def _examine_site(subject: str, site: Config, status: SiteStatus) -> Iterator[Fi
         cause = f"{counted(refused, 'packet')} came from outside its networks, and were dropped"
         yield Finding(Verdict.WARN, subject, cause, "If the networks are its own, add them to its routes.")
     if forged := sum(path.authentication_failures for path in status.paths):
-        cause = f"{counted(forged, 'shard')} arrived corrupted or forged"
+        cause = f"{counted(forged, 'datagram')} arrived corrupted or forged"
         yield Finding(Verdict.WARN, subject, cause, "If the count grows, suspect its links or modems.")
 
 

@@ -12,7 +12,7 @@ const PERIODS = {
 };
 const BRIEF_SECONDS = 60; // less in a cell is drawn pale, or a satellite link's month would be all red
 const HEIGHTS = { up: 3, degraded: 6, down: 10 }; // so that they differ by more than colour
-const LEGEND = { up: "up", degraded: "unfit, or too little protection", down: "an outage" };
+const LEGEND = { up: "up", degraded: "degraded, or too little protection", down: "an outage" };
 const MOMENT = { month: "short", day: "numeric", hour: "2-digit", minute: "2-digit" };
 
 export class Timelines {
@@ -91,7 +91,7 @@ function mark(row, cell, time) {
   if (!state) return null;
   const shape = { class: state, x: cell, y: HEIGHTS.down - HEIGHTS[state], width: 1, height: HEIGHTS[state] };
   if (state === "up") return svg("rect", shape);
-  const words = state === "down" ? "down" : row.name ? "unfit" : "below target";
+  const words = state === "down" ? "down" : row.name ? "degraded" : "below target";
   const [from, seconds] = [new Date(1000 * time).toLocaleString(undefined, MOMENT), row[state][cell]];
   const title = svg("title", {}, `From ${from}: ${words} for ${duration(seconds)}`);
   return svg("rect", { ...shape, opacity: seconds < BRIEF_SECONDS ? 0.5 : 1 }, title);

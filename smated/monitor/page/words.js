@@ -89,7 +89,7 @@ export function linkState(path) {
 export function classProtection(traffic) {
   const level = traffic.protect_in_force ? counted(traffic.protect_in_force, "failure") : "no failure";
   const wanted = isShort(traffic) ? `, of ${traffic.protect_wanted} wanted` : "";
-  const shedding = traffic.automatic ? "; heavy flows get less parity" : "; parity gives way to data";
+  const shedding = traffic.automatic ? "; heavy flows get less parity" : "; no room for parity";
   return {
     tone: isShort(traffic) ? "warn" : traffic.protect_in_force ? "good" : "plain",
     text: `${level}${wanted}${traffic.automatic ? " (auto)" : ""}${traffic.shedding ? shedding : ""}`,
