@@ -17,8 +17,7 @@ LAST_RELEASE := aaf3e5b
 
 TEST_PACKAGES := bird2 chromium conntrack debootstrap ethtool fonts-dejavu-core gcc git iperf3 iproute2 \
 	iptables iputils-ping kmod libc6-dev nftables procps prometheus systemd-container user-mode-linux
-BENCH_PACKAGES := iperf3 iproute2 iputils-ping linux-perf mptcpize nftables openssl openvpn \
-	wireguard-go wireguard-tools
+BENCH_PACKAGES := iperf3 iproute2 iputils-ping linux-perf mptcpize nftables openssl openvpn wireguard-tools
 
 .PHONY: engine lint-engine demo lint check test bench fuzz soak deb deb-arm64 lint-deb test-packages test-arm64 iproute2
 
@@ -44,9 +43,16 @@ test: lint engine lint-engine
 	$(BIN)/pytest -n auto $(ARGS)
 	$(if $(ARGS),,SMATED_ENGINE=python $(BIN)/pytest -n auto $(ON_BOTH_ENGINES))
 
-bench: $(VENV)/has-extra-bench engine
+bench: $(VENV)/has-extra-bench engine build/peers
 	@$(INSTALL) $(BENCH_PACKAGES)
 	$(BIN)/python -m benchmarks $(ARGS)
+
+# Debian 13's wireguard-go has the offloads that Debian 12's lacks, and runs on both.
+build/peers:
+	@$(INSTALL) mmdebstrap
+	rm -rf $@.unfinished && mkdir -p $(@D)
+	mmdebstrap --quiet --variant=extract --include=wireguard-go trixie $@.unfinished
+	mv $@.unfinished $@
 
 fuzz: $(VENV)/has-extra-test $(VENV)/has-extra-fuzz engine
 	$(BIN)/python -m tests.fuzz $(ARGS)

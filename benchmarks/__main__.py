@@ -1,8 +1,9 @@
-"""Measure the chosen sections, print their tables, and put tables and plots into the docs."""
+"""Measure the chosen sections, print their tables, and put their figures into the manual and the README."""
 
 import argparse
 import sys
 import time
+from types import ModuleType
 
 from benchmarks import (
     bonding,
@@ -17,7 +18,6 @@ from benchmarks import (
     report,
     sites,
     tables,
-    targets,
     throttled,
     throughput,
     video,
@@ -25,7 +25,8 @@ from benchmarks import (
 )
 from smated.errors import UserError
 
-# Each has `measure(rounds) -> results`, `table(results) -> str`, and perhaps `plot(results) -> Figure`.
+# Each has `measure(rounds) -> results` and `table(results) -> str`. Some have `plot(results) -> Figure`,
+# and `headlines(results)`, which gives the README's figures by name.
 SECTIONS = {
     "throughput": throughput,
     "hardships": hardships,
@@ -60,27 +61,28 @@ def parse_arguments() -> argparse.Namespace:
     return arguments
 
 
+def publish(name: str, section: ModuleType, results: object) -> None:
+    text = section.table(results)
+    if hasattr(section, "plot"):
+        text += f"\n\n{report.write_plot(name, section.plot(results))}"
+    report.write_block(name, text)
+    if hasattr(section, "headlines"):
+        report.write_headlines(section.headlines(results))
+
+
 def main() -> None:
     arguments = parse_arguments()
-    started = time.monotonic()
-    results = {}
-
-    def publish(name: str, text: str) -> None:
-        print(f"\n{text}\n", flush=True)
-        if not arguments.print_only:
-            report.write_block(name, text)
-
-    publish("machine", f"{report.describe_machine()}\nRounds of the CPU-bound measures: {arguments.rounds}.")
+    machine = f"{report.describe_machine()}\nRounds of the CPU-bound measures: {arguments.rounds}."
+    print(machine)
+    if not arguments.print_only:
+        report.write_block("machine", machine)
     for name in arguments.sections or SECTIONS:
-        section = SECTIONS[name]
-        print(f"== {name}", flush=True)
-        results[name] = section.measure(arguments.rounds)
-        publish(name, section.table(results[name]))
-        if hasattr(section, "plot") and not arguments.print_only:
-            report.write_plot(name, section.plot(results[name]))
-    if {"throughput", "packets", "hardships"} <= results.keys():
-        publish("targets", targets.table(results["throughput"], results["packets"], results["hardships"]))
-    print(f"Done in {time.monotonic() - started:.0f} s.")
+        section, started = SECTIONS[name], time.monotonic()
+        print(f"\n== {name}", flush=True)
+        results = section.measure(arguments.rounds)
+        print(f"\n{section.table(results)}\n\n{name} took {time.monotonic() - started:.0f} s.", flush=True)
+        if not arguments.print_only:
+            publish(name, section, results)
 
 
 try:

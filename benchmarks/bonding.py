@@ -65,3 +65,9 @@ def plot(results: Results) -> Figure:
     for axes, (name, title) in zip(figure.subplots(1, 2, sharey=True), titles.items(), strict=True):
         bars(axes, title, {str(contender): figures[name] for contender, figures in results.items()})
     return figure
+
+
+def headlines(results: Results) -> dict[str, str]:
+    names = {"bond": Smated(3, "auto"), "bond-protected": TYPICAL, "bond-peer": Mptcp(3)}
+    form = "{Mbit/s:.0f} Mbit/s, {call ms:.0f} ms"
+    return {name: form.format_map(results[contender]) for name, contender in names.items()}

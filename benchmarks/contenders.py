@@ -8,6 +8,7 @@ from pathlib import Path
 from subprocess import DEVNULL, Popen
 from typing import Literal, Protocol
 
+from benchmarks.report import PEERS
 from smated.core.settings import Protect
 from smated.lab import HUB_ADDRESS, INNER_HUB, INNER_SITE, Daemons, Network, wait_until
 from smated.lab.daemons import PORT, on_engine
@@ -81,7 +82,7 @@ class WireguardGo:
         ends = ((site, INNER_SITE, hub, f"endpoint {HUB_ADDRESS}:{PORT}"), (hub, INNER_HUB, site, ""))
         for host, address, peer, endpoint in ends:
             device = f"wg{host.id}"  # also names a socket, which the whole machine sees
-            processes.append(host.spawn("wireguard-go", "--foreground", device, **QUIET))
+            processes.append(host.spawn(str(PEERS / "usr/bin/wireguard-go"), "--foreground", device, **QUIET))
             wait_until(Path(f"/var/run/wireguard/{device}.sock").exists, "wireguard-go to start")
             host.run(f"""
                 cd {folder}

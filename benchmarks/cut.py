@@ -71,3 +71,8 @@ def plot(results: Results) -> Figure:
     panels[-1].set_xlabel("time of sending, s")
     figure.legend(*panels[0].get_legend_handles_labels(), loc="outside lower center", ncols=3, frameon=False)
     return figure
+
+
+def headlines(results: Results) -> dict[str, str]:
+    names = {"cut": TYPICAL, "cut-unprotected": UNPROTECTED, "cut-peer": WIREGUARD}
+    return {name: f"{results[each].lost:,} of {results[each].sent:,}" for name, each in names.items()}

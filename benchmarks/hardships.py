@@ -1,12 +1,13 @@
-"""One TCP flow on each engine, when it is forwarded from a LAN, and when a path loses shards."""
+"""One TCP flow when it is forwarded from a LAN, and when a path loses shards."""
 
 from dataclasses import dataclass
+from itertools import product, starmap
 
-from benchmarks.contenders import IN_PYTHON, TYPICAL, Smated
+from benchmarks.contenders import IN_PYTHON, TYPICAL, WIREGUARD, Contender
 from benchmarks.load import bare_network
 from benchmarks.report import Figures, interleave, markdown
 from benchmarks.throughput import measure_flow
-from smated.lab import Host, Network
+from smated.lab import INNER_SITE, Host, Network
 from smated.lab.network import send_singly
 
 FORWARDED = "forwarded in super-packets"
@@ -18,7 +19,7 @@ DROP = "chain forward { type filter hook forward priority 0; iif to-site numgen 
 
 @dataclass(frozen=True)
 class Case:
-    contender: Smated
+    contender: Contender
     hardship: str
 
     def __str__(self) -> str:
@@ -29,8 +30,8 @@ Results = dict[Case, Figures]
 
 
 def measure(rounds: int) -> Results:
-    hardships = (FORWARDED, FORWARDED_SINGLY, LOSSY)
-    cases = [Case(contender, hardship) for hardship in hardships for contender in (TYPICAL, IN_PYTHON)]
+    forwarded = product((TYPICAL, IN_PYTHON, WIREGUARD), (FORWARDED, FORWARDED_SINGLY))
+    cases = [*starmap(Case, forwarded), Case(TYPICAL, LOSSY), Case(IN_PYTHON, LOSSY)]
     return interleave(cases, _measure_one, rounds)
 
 
@@ -53,13 +54,21 @@ def _add_lan(network: Network) -> Host:
     network.site.join("lan0", lan, "eth0")
     network.site.run(f"ip address add {LAN}.1/24 dev lan0")
     lan.run(f"ip address add {LAN}.2/24 dev eth0; ip route add default via {LAN}.1")
-    network.hub.run(f"ip route add {LAN}.0/24 dev smate0")
+    network.hub.run(f"ip route add {LAN}.0/24 via {INNER_SITE}")
     return lan
 
 
 def table(results: Results) -> str:
-    rows = [
-        [str(case), f"{x['Mbit/s']:,.0f}", f"{x['CPU s/Gbit']:.2f}", f"{x['parity/data']:.2f}"]
-        for case, x in results.items()
-    ]
+    rows = []
+    for case, figures in results.items():
+        parity = f"{figures['parity/data']:.2f}" if "parity/data" in figures else ""
+        rows.append([str(case), f"{figures['Mbit/s']:,.0f}", f"{figures['CPU s/Gbit']:.2f}", parity])
     return markdown(["", "Mbit/s", "CPU s/Gbit", "Parity shards per data shard"], rows)
+
+
+def headlines(results: Results) -> dict[str, str]:
+    def rates(contender: Contender) -> str:
+        whole, singly = (results[Case(contender, how)]["Mbit/s"] for how in (FORWARDED, FORWARDED_SINGLY))
+        return f"{whole:,.0f} Mbit/s; {singly:,.0f} without GRO on the LAN"
+
+    return {"forwarded": rates(TYPICAL), "forwarded-peer": rates(WIREGUARD)}

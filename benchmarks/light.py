@@ -59,3 +59,8 @@ def table(results: Results) -> str:
         header,
         [[load, *(f"{value:,.1f}" for value in figures.values())] for load, figures in results.items()],
     )
+
+
+def headlines(results: Results) -> dict[str, str]:
+    idle, call = results["Idle"]["most MB"], results["A call"]["most MB"]
+    return {"idle-day": f"{idle:.0f} MB", "call-day": f"{call / 1000:.1f} GB"}

@@ -1,5 +1,6 @@
 """Progress on the terminal; tables and plots in the docs."""
 
+import gzip
 import os
 import platform
 import re
@@ -12,7 +13,9 @@ from typing import TypeVar
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-DOCS = Path(__file__).parents[1] / "docs"
+CHECKOUT = Path(__file__).parents[1]
+DOCS = CHECKOUT / "docs"
+PEERS = CHECKOUT / "build/peers"  # where `make bench` unpacks Debian 13's wireguard-go
 BLUE, GREY, RED = "#1f6feb", "#8c959f", "#cf222e"
 
 Case = TypeVar("Case")
@@ -56,11 +59,9 @@ def bars(axes: Axes, title: str, values: Mapping[str, float]) -> None:
 
 def describe_machine() -> str:
     processor = re.search(r"model name\s*: (.*)", Path("/proc/cpuinfo").read_text())
-    query = ["dpkg-query", "--show", "--showformat", "${Package} ${Version}, ", "wireguard-go", "openvpn"]
-    try:
-        peers = "Debian's " + subprocess.check_output(query, text=True).rstrip(", ")
-    except (OSError, subprocess.CalledProcessError):
-        peers = "the wireguard-go and openvpn on PATH"
+    changes = gzip.decompress((PEERS / "usr/share/doc/wireguard-go/changelog.Debian.gz").read_bytes())
+    openvpn = subprocess.run(["openvpn", "--version"], capture_output=True, text=True).stdout
+    peers = f"wireguard-go {changes.decode().split()[1].strip('()')} and OpenVPN {openvpn.split()[1]}"
     return (
         f"{os.cpu_count()} CPUs ({processor[1] if processor else platform.machine()}), "
         f"Linux {platform.release().split('-')[0]}, Python {platform.python_version()}.\nPeers: {peers}."
@@ -75,7 +76,19 @@ def write_block(name: str, text: str) -> None:
     page.write_text(f"{before}{opening}\n{text}\n\n{closing}{after}")
 
 
-def write_plot(name: str, figure: Figure) -> None:
+def write_headlines(figures: Mapping[str, str]) -> None:
+    """Each goes between `<!--name-->` and `<!--/-->` in the README."""
+    page = CHECKOUT / "README.md"
+    text = page.read_text()
+    for name, figure in figures.items():
+        before, rest = text.split(f"<!--{name}-->")
+        text = f"{before}<!--{name}-->{figure}{rest[rest.index('<!--/-->') :]}"
+    page.write_text(text)
+
+
+def write_plot(name: str, figure: Figure) -> str:
+    """Gives the Markdown that shows it."""
     for axes in figure.axes:
         axes.spines[["top", "right"]].set_visible(False)
     figure.savefig(DOCS / "images" / f"{name}.png", dpi=110, metadata={"Software": None})
+    return f"![A plot of this section's figures](images/{name}.png)"

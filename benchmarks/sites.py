@@ -26,7 +26,7 @@ from smated.lab.many_sites import ManySites, inner
 
 PATHS = 2
 PING_BYTES = 200
-SETTLE_SECONDS, MEASURE_SECONDS = 12, 10
+SETTLE_SECONDS, MEASURE_SECONDS = 12, 6
 
 
 @dataclass(frozen=True)
@@ -38,8 +38,11 @@ class Case:
         return f"{self.active:,} of {self.listed:,}"
 
 
-CASES = (Case(1, 1), Case(10, 10), Case(100, 100), Case(200, 0), Case(1000, 0))
-LOADS = {"idle": 0, "trickle": 1, "busy": 10}  # pings a second from each site
+CASES = (*(Case(count, count) for count in (1, 10, 25, 50, 75, 100)), Case(1000, 0))
+CALL_PINGS = 50  # a second from each site; with their answers they are as a call
+LOADS = {"idle": 0, "trickle": 1, "call": CALL_PINGS}
+SERVED = 0.999  # of a call's packets must come back,
+KEPT_UP = 0.98  # and so many must have been sent, since the sites too share one core
 
 Results = dict[Case, Figures]
 
@@ -139,7 +142,10 @@ def _measure_one(case: Case) -> Figures:
             if case.active or not pings:
                 figures[name] = 100 * per_second(read, partial(crowd.run, MEASURE_SECONDS, pings))["cpu"]
         crowd.run(2, 0)
-        return figures | {"lost": crowd.sent - crowd.answered, "MiB": sites.hub.memory("VmHWM") / (1 << 20)}
+        if case.active:
+            figures["sent"] = crowd.sent / (case.active * MEASURE_SECONDS * sum(LOADS.values()))
+            figures["answered"] = crowd.answered / crowd.sent
+        return figures | {"MiB": sites.hub.memory("VmHWM") / (1 << 20)}
 
 
 def _cpu_seconds(pid: int) -> Figures:
@@ -148,10 +154,20 @@ def _cpu_seconds(pid: int) -> Figures:
 
 
 def table(results: Results) -> str:
-    formats = {"start": ".1f", **dict.fromkeys(LOADS, ".1f"), "lost": ",.0f", "MiB": ".0f"}
-    header = ["Sites up", "Start, s", "CPU % idle", "A ping a second each", "Ten", "Pings lost", "Peak MiB"]
+    formats = {"start": ".1f", **dict.fromkeys(LOADS, ".1f"), "sent": ".1%", "answered": ".2%", "MiB": ".0f"}
+    header = ["Sites up", "Start, s", "CPU % idle", "A ping a second each", "A call each"]
+    header += ["Pings sent", "Answered", "Peak MiB"]
     rows = [
         [str(case), *(format(figures[name], how) if name in figures else "" for name, how in formats.items())]
         for case, figures in results.items()
     ]
     return markdown(header, rows)
+
+
+def headlines(results: Results) -> dict[str, str]:
+    served = [
+        f"{case.active} (at {figures['call']:.0f}% of the core)"
+        for case, figures in results.items()
+        if case.active and figures["sent"] >= KEPT_UP and figures["answered"] >= SERVED
+    ]
+    return {"sites": served[-1] if served else "none"}

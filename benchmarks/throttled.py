@@ -38,3 +38,8 @@ def table(results: Results) -> str:
         for fault, figures in results.items()
     ]
     return markdown(header, rows)
+
+
+def headlines(results: Results) -> dict[str, str]:
+    throttled, cut = (f"{results[fault]['share']:.0%}" for fault in FAULTS)
+    return {"throttled": throttled, "throttled-cut": cut}

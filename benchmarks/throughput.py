@@ -87,3 +87,10 @@ def plot(results: Results) -> Figure:
         bars(axes, f"One TCP flow, datagrams sent {links}", rates)
         axes.set_xlabel("Mbit/s")
     return figure
+
+
+def headlines(results: Results) -> dict[str, str]:
+    def peak(kind: type) -> str:
+        return f"{max(x['MiB'] for case, x in results.items() if isinstance(case.contender, kind)):.0f} MiB"
+
+    return {"memory": peak(Smated), "memory-peer": peak(type(WIREGUARD))}

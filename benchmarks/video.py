@@ -11,6 +11,7 @@ from smated.lab import Conditions, Network, Stream
 LINK = Conditions(rate=20e6, delay=0.01)
 PAYLOAD_BYTES, PACKET_BYTES = 1316, 1344  # seven MPEG-TS packets, and with UDP and IP
 WIREGUARD_BYTES = 60
+COPIES = 2 * (PACKET_BYTES + WIREGUARD_BYTES) / PACKET_BYTES  # what two WireGuard tunnels would send
 RATES = (0.25e6, 0.5e6, 2e6, 6e6)
 
 Results = dict[Smated, Figures]
@@ -39,7 +40,10 @@ def _cost(network: Network, address: str, rate: float) -> float:
 
 def table(results: Results) -> str:
     rows = [[str(case), *(f"{cost:.2f}" for cost in costs.values())] for case, costs in results.items()]
-    copies = 2 * (PACKET_BYTES + WIREGUARD_BYTES) / PACKET_BYTES
     return markdown(
-        ["", *next(iter(results.values()))], [*rows, ["Duplication", *[f"{copies:.2f}"] * len(RATES)]]
+        ["", *next(iter(results.values()))], [*rows, ["Duplication", *[f"{COPIES:.2f}"] * len(RATES)]]
     )
+
+
+def headlines(results: Results) -> dict[str, str]:
+    return {"bytes": f"{results[Smated(4, 1)]['2 Mbit/s']:.2f}", "bytes-peer": f"{COPIES:.2f}"}
