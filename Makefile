@@ -6,7 +6,7 @@ VENV := .venv
 BIN := $(VENV)/bin
 INSTALL := scripts/install-packages
 RUST := scripts/install-rust
-ENGINE_SOURCES := $(wildcard native/*.toml native/Cargo.lock native/src/*.rs)
+ENGINE_SOURCES := $(wildcard native/*.toml native/Cargo.lock native/src/*.rs native/src/*/*.rs)
 # What `make test` runs once more, on the engine in Python
 ON_BOTH_ENGINES := tests/core tests/linux/test_udp.py
 VERSION = $(shell sed -n 's/^__version__ = "\(.*\)"/\1/p' smated/__init__.py)
