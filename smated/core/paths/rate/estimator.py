@@ -7,7 +7,7 @@ delay nor loss proves congestion, so a queue that stands gets a *drain*, and los
 import math
 from collections.abc import Callable
 
-from smated.core.paths.rate.model import ASSUMED_RATE, MARGIN, MIN_RATE, PROOF_SECONDS, LinkModel
+from smated.core.paths.rate.model import ASSUMED_RATE, MARGIN, MIN_RATE, PROOF_SECONDS, WIDE_MARGIN, LinkModel
 from smated.core.paths.rate.signals import MAX_LOSS, SHARD_BYTES, Span, clamp
 from smated.core.paths.traffic.ledger import Delivery
 
@@ -19,7 +19,7 @@ _FIRST_GROWTH, _GROWTH_AFTER_LOSS = 0.012, 0.002  # to meet that limit again cos
 _HEADROOM = 0.25  # above a load that does not fill the path
 _DRAIN_PACE = 0.25  # enough for a call, and for the reports that show the result
 _FLOOR_SECONDS = 8.0  # so often even a short queue is drained, in case the floor is lower than it seems
-_ROUTE_SECONDS = 10.0  # no route changes twice within this, but a rival's queue does
+_RIVAL_SECONDS = 10.0  # a rival's queue does not stay the same for this long
 _RIVAL_QUEUE_SECONDS = 0.025  # a sender that minds delay, as we do, keeps less
 _RIVAL_BACK_OFF = 0.85  # with two shards more each round trip, we behave as two TCP flows (MulTCP)
 _TRIAL_LOSSES, _TRIAL_SECONDS = 6, 0.3  # a cut lasts until so many would have been lost, or this long
@@ -36,6 +36,7 @@ class RateEstimator(LinkModel):
         self.limited_at = -math.inf  # when the scheduler last wanted more than the pace allowed
         self.slow_until = -math.inf  # the end of the last drain
         self.train_at: float | None = None  # when the burst was sent that gives a first idea of the rate
+        self._before_train: Delivery | None = None
         self._loaded = False
         self._growth = _MAX_GROWTH
         self._foreign, self._moved_at = 0.0, -math.inf  # the queue that a drain left, and when that changed
@@ -48,9 +49,10 @@ class RateEstimator(LinkModel):
 
     @property
     def window(self) -> float:
-        """The most bytes in flight, which a stall can strand."""
-        queue = self.signals.tolerance(self.estimate) + (self.signals.queue if self._foreign else 0.0)
-        return self.estimate * (1 + _HEADROOM) * (self.signals.loop + queue) + 2 * SHARD_BYTES
+        """The most bytes in flight. It slows a path once its rate falls, and is what a stall strands."""
+        signals, rate = self.signals, self.capacity if self.knows_limit else self.estimate
+        loop = signals.loop + (signals.queue if self._foreign else 0.0)
+        return rate * ((1 + _HEADROOM) * loop + signals.tolerance(rate) / 2) + 2 * SHARD_BYTES
 
     @property
     def incurable_loss(self) -> float:
@@ -82,9 +84,8 @@ class RateEstimator(LinkModel):
     def delivered(self, delivery: Delivery, now: float) -> None:
         if (step := self.signals.add(delivery, self.capacity)) is None:
             return
-        if step.first.sent_at == self.train_at == delivery.sent_at and not self.knows_limit:
-            self.estimate = self._first_rate = clamp(step.arrival_rate, MIN_RATE, FIRST_RATE)
-            self.capacity = self.usual = min(self.estimate, ASSUMED_RATE)
+        if self.train_at is not None and step.first.sent_at <= self.train_at <= delivery.sent_at:
+            self._heed_train(step, self.train_at)
         self._loaded = self.limited_at >= step.first.sent_at or step.send_rate > self.capacity / 2
         if not self._loaded:
             self.signals.floor += min(self.signals.queue, _CLOCK_DRIFT * step.seconds)
@@ -92,6 +93,17 @@ class RateEstimator(LinkModel):
             if holds(self, step, now):
                 self.state, self.estimate = state, clamp(pace(self, step, now), MIN_RATE, self.ceiling)
                 break
+
+    def _heed_train(self, step: Span, train_at: float) -> None:
+        """Start at the rate at which the train passed, as its own shards or one queued behind it show."""
+        first = self._before_train = self._before_train or step.first
+        size, after = step.last.arrived_bytes - first.arrived_bytes, step.last.sent_at - train_at
+        queued = (step.last.arrived_at - step.last.sent_at) - (first.arrived_at - first.sent_at)
+        if size > SHARD_BYTES and queued > after / 4 and not self.knows_limit:
+            self.estimate = self._first_rate = clamp(size / (after + queued), MIN_RATE, FIRST_RATE)
+            self.capacity = self.usual = min(self.estimate, ASSUMED_RATE)
+            if queued > self.signals.tolerance():  # its limit is near
+                self._growth = min(self._growth, _HEADROOM / 2)
 
     def _has_no_news(self, step: Span, now: float) -> bool:
         """A light load that the path has carried before, and no queue, loss or doubt."""
@@ -102,27 +114,27 @@ class RateEstimator(LinkModel):
     def _needs_drain(self, step: Span, now: float) -> bool:
         """Drains go by the clock, so that our paths through one bottleneck drain together."""
         period = 1 + 4 * (self.signals.loop + 2 * self._foreign) // 1  # fewer where each costs more
-        is_due = self._loaded and now - now % period > self.slow_until
+        is_due = (self._loaded or self._foreign > 0) and now - now % period > self.slow_until
         is_on = is_due or step.first.sent_at < self.slow_until
-        if is_on and self.standing_queue() > self.signals.tolerance() / 2:
+        if is_on and self.queue_range()[0] > self.signals.tolerance() / 2:
             return True
         self.slow_until = min(self.slow_until, now + self.signals.tolerance())
         return is_due and now % _FLOOR_SECONDS < self.signals.loop
 
     def _drain(self, step: Span, now: float) -> float:
-        """Send little until our queue must have gone. If the same is left twice, it is a longer route."""
+        """Send little until our queue must have gone. A delay that this does not move is a longer route."""
         signals = self.signals
         if step.first.sent_at >= self.slow_until:
             self.slow_until = now + 1.5 * signals.queue + signals.tolerance(self.capacity)
         elif step.last.sent_at >= self.slow_until:
-            before, self._foreign = self._foreign, self.standing_queue()
-            is_same = abs(self._foreign - before) < signals.tolerance() / 4
-            if is_same and now > self._moved_at + _ROUTE_SECONDS:
-                signals.floor, self._foreign, self._moved_at = signals.floor + self._foreign, 0.0, now
-            elif not is_same and min(before, self._foreign) > _RIVAL_QUEUE_SECONDS:
+            left, most = self.queue_range()
+            before, self._foreign = self._foreign, left
+            if min(before, left) > _RIVAL_QUEUE_SECONDS and abs(left - before) > signals.tolerance() / 4:
                 self.capacity, self._moved_at = max(self.capacity, self.usual / 2), now
+            elif most - left < signals.tolerance(self.usual) and now > self._moved_at + _RIVAL_SECONDS:
+                signals.floor, self._foreign = signals.floor + left, 0.0
         if not self._has_rival(step, now):
-            self.learn_from_queue(now)
+            self.learn_from_queue(now, WIDE_MARGIN)
         return min(self.estimate, self.capacity)
 
     def _has_rival(self, step: Span, now: float) -> bool:
@@ -131,7 +143,7 @@ class RateEstimator(LinkModel):
         if signals.queue < signals.tolerance() / 2 or self.throughput(span) < span.send_rate / 2:
             self._foreign = 0.0
         is_large = self._foreign > max(_RIVAL_QUEUE_SECONDS / 2, signals.queue / 6)
-        return is_large and now < self._moved_at + _ROUTE_SECONDS
+        return is_large and now < self._moved_at + _RIVAL_SECONDS
 
     def _compete(self, step: Span, now: float) -> float:
         """Only loss tells of our share."""
@@ -155,9 +167,10 @@ class RateEstimator(LinkModel):
         return self._easing_pace()
 
     def _easing_pace(self) -> float:
-        """Works off most of the queue in three loops of feedback."""
-        excess = self.signals.queue - self.signals.tolerance(self.capacity) / 4
-        return self.capacity * clamp(1 - excess / (3 * self.signals.loop), 0.6, 1.0)
+        """Works off most of the queue in three loops of feedback, or more slowly where it comes and goes."""
+        signals = self.signals
+        excess = signals.queue - signals.tolerance(self.capacity) / 4
+        return self.capacity * clamp(1 - excess / (3 * signals.loop + 40 * signals.noise), 0.6, 1.0)
 
     def _has_loss(self, step: Span, now: float) -> bool:
         if not self._trial and step.lost > 0 and (span := self.excess_loss(self._answered_at, self._loaded)):

@@ -7,11 +7,11 @@ from smated.core.paths.rate.signals import SHARD_BYTES, Signals, Span, clamp
 
 ASSUMED_RATE = 10e6 / 8  # what a path is taken to carry until it has shown more, or less
 MIN_RATE = 32e3 / 8
-MARGIN = 0.1  # two rates that differ by less may be the same
+MARGIN, WIDE_MARGIN = 0.1, 0.5  # rates that differ by less may be equal; others' traffic blurs them more
 PROOF_SECONDS = 0.2  # a rate or a loss over this long is believed
 
 _STALL_SECONDS = 0.5  # a stream may crawl this long by its own rules: a timeout, or BBR's probe of the delay
-_STANDING_SECONDS = 0.75  # a queue of ours would have gone by then
+_LATELY_SECONDS = 0.75  # a queue of ours would have gone by then
 _USUAL_SECONDS, _CHANCE_SECONDS = 4.0, 8.0  # over which the usual rate fades, and a loss under load
 _LIGHT_LOAD = 1 / 8  # of the capacity: less than any load is slowed to without proof
 _LEAST_EXCESS = 0.015  # less loss than this is not worth any rate
@@ -39,10 +39,13 @@ class LinkModel:
         """The rate that passed the bottleneck, with the shards that were then lost by chance."""
         return span.arrival_rate / (1 - self.chance_loss)
 
-    def standing_queue(self) -> float:
-        """The least queue of late, beyond one shard's own time."""
-        deliveries = self.signals.since(self.signals.recent(_STANDING_SECONDS, 1).first.sent_at)
-        return min(each.lag for each in deliveries) - self.signals.floor - SHARD_BYTES / self.usual
+    def queue_range(self) -> tuple[float, float]:
+        """The least queue of late and the most, beyond one shard's own time."""
+        lags = [
+            each.lag for each in self.signals.since(self.signals.recent(_LATELY_SECONDS, 1).first.sent_at)
+        ]
+        empty = self.signals.floor + SHARD_BYTES / self.usual
+        return min(lags) - empty, max(lags) - empty
 
     def note_limit(self, rate: float, now: float) -> None:
         rate = clamp(rate, MIN_RATE, self.ceiling)
@@ -57,7 +60,7 @@ class LinkModel:
         self.capacity = max(self.capacity, self.proven)
         self.usual = max(self.capacity, self.usual * math.exp(-step.seconds / _USUAL_SECONDS))
 
-    def learn_from_queue(self, now: float) -> None:
+    def learn_from_queue(self, now: float, margin: float = MARGIN) -> None:
         """While a queue stands, what passes is the capacity, unless that is just the little that we send."""
         signals, patience = self.signals, _STALL_SECONDS * self.is_stream
         if (busy := signals.while_queued(max(patience, PROOF_SECONDS))) is None:
@@ -68,7 +71,9 @@ class LinkModel:
             busy = signals.while_queued(patience) or busy
             shortfall = (busy.last.lag - busy.first.lag) / max(busy.seconds, 1e-3)
         rate = self.throughput(busy)
-        if rate > (1 - MARGIN) * self.usual or (busy.seconds >= patience and abs(shortfall) > MARGIN):
+        if rate > (1 - MARGIN) * self.usual or (
+            busy.seconds >= patience and not -WIDE_MARGIN < shortfall < margin
+        ):
             self.note_limit(rate, now)
             self.has_small_buffer = False
 
