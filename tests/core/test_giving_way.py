@@ -95,3 +95,12 @@ def test_a_protection_path_takes_a_downloads_data_only_after_a_failure():
     assert pair.site.path(2).shards_sent["data"] == 0
     pair.links[0].set(cut=True)
     assert transfer.mbit(2, warmup=3) > 0.85 * 4
+
+
+@pytest.mark.parametrize("rates", [(25, 25, 1), (25, 25, 8), (12, 12)], ids=str)
+def test_a_first_key_frame_overflows_no_link_that_has_never_been_loaded(rates):
+    pair = Pair([Link(mbit, 10 + 2 * number, buffer_ms=50) for number, mbit in enumerate(rates)], protect=1)
+    pair.links[0].set(cut=True)
+    video = Video(pair.hub, mbit=6)
+    pair.run(0.7)
+    assert video.stop().faults == {}
