@@ -88,6 +88,15 @@ def test_a_protection_path_takes_the_data_of_a_working_one_that_fails(protect):
     assert stream.stop().faults == {}
 
 
+def test_a_backup_that_is_narrower_than_the_failed_path_costs_a_feed_nothing():
+    paths = {0: {"upload": 2e6}, 1: {"upload": 2e6}, 2: {"upload": 1e6, "role": "backup"}}
+    pair = Pair([Link(2), Link(2), Link(1)], protect=1, paths=paths)
+    stream = feed(pair, 1.4)
+    pair.run(1)
+    pair.outage(0, seconds=3, rest=0)
+    assert stream.stop().faults == {}
+
+
 def test_a_protection_path_takes_a_downloads_data_only_after_a_failure():
     pair = Pair([Link(2), Link(2), Link(2)], protect=1, paths={2: {"role": "protection"}})
     transfer = Transfer(pair.site, flows=2)

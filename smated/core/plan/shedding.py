@@ -38,7 +38,8 @@ def plan_heavy(pool: Pool, automatic: bool, demand: Demand, previous: ClassPlan)
 
 def _failures(pool: Pool, lane: Lane, inelastic: bool) -> int:
     count = pool.failures
-    if inelastic:  # TCP would adapt to a path that is slower or too far away; others would lose packets
+    if inelastic:  # TCP would adapt to a narrower backup, or a slow or far path; others would lose packets
+        count = max(count, sum(not view.settings.is_standby for view in pool.failed))
         count += sum(view.verdict is Verdict.SLOWED or view.path not in lane.stripe for view in pool.core)
     rates = [view.rate for view in pool.core]  # the verdicts hold for the default class, which may want less
     narrow = sum(protected_rate(rates, t) < NARROW_SHARE * sum(rates) for t in range(1, lane.parity + 1))
