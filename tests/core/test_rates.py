@@ -1,10 +1,11 @@
 """With no rates configured, unequal links add up and queues stay short."""
 
+import math
 import statistics
 
 import pytest
 
-from tests.core.sim import Link, Pair, Stream, Transfer, call
+from tests.core.sim import Link, Pair, Stream, Transfer, call, yardstick
 from tests.core.sim.mixes import measure
 from tests.core.sim.rival import Rival
 
@@ -166,3 +167,35 @@ def test_a_longer_route_and_a_spell_of_loss_under_a_light_load_are_no_collapse(l
     pair.run(3)
     assert pair.site.path(0).rate > 4e6
     assert stream.stop().faults == {}
+
+
+def test_downloads_keep_up_with_links_that_move_and_spare_a_call():
+    result = yardstick.CASES["moving, three cells"](seed=1)
+    assert result.use > 0.74, result
+    assert result.call_missed < 0.005, result
+
+
+def test_a_rival_that_was_there_first_leaves_us_half_of_our_share():
+    assert yardstick.CASES["shared with an earlier rival"](seed=1).use > 0.5
+
+
+@pytest.mark.parametrize("seed", range(2))
+def test_a_host_that_keeps_pausing_is_not_taken_for_slow_links(seed):
+    pair = Pair([Link(20, delay, jitter_ms=3) for delay in (8, 20)], protect=1, seed=seed)
+    stream, least = Stream(pair.site, pps=200), math.inf
+    for _ in range(100):
+        pause = pair.random.uniform(0.005, 0.12)
+        pair.random.choice((pair.site, pair.hub)).freeze(pause)
+        pair.run(pause + pair.random.uniform(0.002, 0.02))
+        least = min(least, *(path.rate for path in pair.site.status.paths))
+    assert least > 5e6
+    assert stream.stop().faults == {}
+
+
+def test_status_names_the_state_of_the_controller():
+    pair = Pair([Link(2, 15)], protect=0)
+    call(pair.site)
+    pair.run(1)
+    assert pair.site.path(0).pacing == "calm"
+    Transfer(pair.site)
+    assert {pair.run(0.02) or pair.site.path(0).pacing for _ in range(150)} >= {"growing", "yielding"}

@@ -20,7 +20,7 @@ _HEADROOM = 0.25  # above a load that does not fill the path
 _DRAIN_PACE = 0.25  # enough for a call, and for the reports that show the result
 _FLOOR_SECONDS = 8.0  # so often even a short queue is drained, in case the floor is lower than it seems
 _RIVAL_SECONDS = 10.0  # a rival's queue does not stay the same for this long
-_RIVAL_QUEUE_SECONDS = 0.025  # a sender that minds delay, as we do, keeps less
+_RIVAL_QUEUE_SECONDS = 0.012  # a sender that minds delay, as we do, leaves less after a drain
 _RIVAL_BACK_OFF = 0.85  # with two shards more each round trip, we behave as two TCP flows (MulTCP)
 _TRIAL_LOSSES, _TRIAL_SECONDS = 6, 0.3  # a cut lasts until so many would have been lost, or this long
 _EASED, _HEAVY_LOSS = 0.4, 0.05  # a cut has helped if it leaves less of the excess loss, and less in all
@@ -142,7 +142,7 @@ class RateEstimator(LinkModel):
         signals, span = self.signals, self.signals.recent(PROOF_SECONDS, 3) if self._foreign else step
         if signals.queue < signals.tolerance() / 2 or self.throughput(span) < span.send_rate / 2:
             self._foreign = 0.0
-        is_large = self._foreign > max(_RIVAL_QUEUE_SECONDS / 2, signals.queue / 6)
+        is_large = self._foreign > max(_RIVAL_QUEUE_SECONDS, signals.queue / 6)
         return is_large and now < self._moved_at + _RIVAL_SECONDS
 
     def _compete(self, step: Span, now: float) -> float:
