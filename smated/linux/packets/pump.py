@@ -7,8 +7,6 @@ uvloop calls each of them, and none sleeps. Batches form by themselves when a tu
 """
 
 import asyncio
-import heapq
-import itertools
 import logging
 import math
 import select
@@ -21,7 +19,8 @@ from smated.core import output
 from smated.core.engine import Batch
 from smated.core.engine.fast_path import FastPath
 from smated.core.limiter import Limiter
-from smated.linux.packets.alarm import Alarm
+from smated.core.timer import EARLIEST_SHARE
+from smated.linux.packets.agenda import Agenda
 from smated.linux.packets.engine import Inbox, Relay, relay_datagrams
 from smated.linux.packets.tun import BATCH_BYTES, Tun
 from smated.linux.packets.udp import CountDrop, UdpSocket
@@ -34,7 +33,8 @@ BATCH_DATAGRAMS = 256  # reading stops here, a millisecond or two of work, to gi
 BATCH_FRAMES = 256  # of all devices together, so that many cannot crowd out the socket that they share
 LEAST_FRAMES = 32  # of each
 CROWD_DATAGRAMS = 64  # fewer in one read show that the socket is not about to overflow
-POLLS_BETWEEN_READS = 32  # of cores, in a long turn
+INVITE_SECONDS, MOST_INVITED = 0.025, 10  # how near its deadline a core may join a turn, and how many
+TURN_SECONDS = 0.001  # after which the packets that have come meanwhile go first
 
 
 class Route(output.Route, Protocol):
@@ -89,6 +89,7 @@ class Device:
     on_frame_limit: Callable[[int], None]
     on_fault: Callable[[BaseException], None]
     frame_limit: int = 0
+    polled_at: float = 0.0
     fast_path: FastPath | None = None
     relay: Relay = field(init=False)
 
@@ -103,15 +104,14 @@ class Pump:
         self._sort = sort
         self._loop = asyncio.get_running_loop()
         self._inbox = Inbox()
-        self._alarm = Alarm(self._ring)
+        self._agenda = Agenda(self._ring)
         self._sockets: dict[UdpSocket, select.epoll] = {}  # each with what the loop watches for it
         self._streams: set[Stream] = set()
         self._devices: dict[Core, Device] = {}
         self._by_relay: dict[Relay, Device] = {}
-        self._wakes: list[tuple[float, int, Device]] = []  # a heap; only a relay's own `wake_at` counts
-        self._serials = itertools.count()
         self._due: dict[Device, None] = {}  # to be polled in the next turn
         self._next_turn: asyncio.Handle | None = None
+        self._interrupted_at = math.inf  # when the last turn ended, if it left cores unpolled
         self._most_frames, self._crowd = BATCH_FRAMES, CROWD_DATAGRAMS
         self._fault_log = Limiter(FAULT_LOG_SECONDS, burst=1)
 
@@ -123,7 +123,7 @@ class Pump:
             self.remove(source)
         if self._next_turn:
             self._next_turn.cancel()
-        self._alarm.close()
+        self._agenda.close()
 
     def add(self, source: Source) -> None:
         """Read from this socket, and close it in the end."""
@@ -176,7 +176,7 @@ class Pump:
     def turn(self) -> None:
         """Poll every core now."""
         self._due = dict.fromkeys(self._devices.values())
-        self._poll_due()
+        self._poll_due(math.inf)
 
     def hand_over(self, runs: Iterable[tuple[Core, Batch, Route]], now: float) -> None:
         """Give the cores datagrams that were put off when they were read."""
@@ -240,26 +240,24 @@ class Pump:
         if device.fast_path.core_due <= monotonic():
             self._poll_soon(device)
         else:
-            self._wake_at(device, device.fast_path.due)
-            self._set_alarm()
+            self._agenda.enter(device.relay, device.fast_path.due)
+            self._agenda.set_alarm()
 
     def _ring(self) -> None:
-        now, wakes = monotonic(), self._wakes
-        while wakes and wakes[0][0] <= now:
-            when, _, device = heapq.heappop(wakes)
-            if when == device.relay.wake_at:
-                self._tick(device, now)
+        now = monotonic()
+        while relay := self._agenda.first(now):
+            relay.wake_at = math.inf
+            self._tick(self._by_relay[relay], now)
         if not self._next_turn:
-            self._set_alarm()
+            self._agenda.set_alarm()
 
     def _tick(self, device: Device, now: float) -> None:
-        device.relay.wake_at = math.inf
         if not device.fast_path or device.fast_path.core_due <= now:
             self._poll_soon(device)
             return
         try:
             device.relay.tick()
-            self._wake_at(device, device.fast_path.due)
+            self._agenda.enter(device.relay, device.fast_path.due)
         except BaseException as fault:
             self._fail(device, fault)
 
@@ -270,53 +268,55 @@ class Pump:
             self._next_turn = self._loop.call_soon(self._turn)
 
     def _turn(self) -> None:
-        if monotonic() - self._alarm.when > PAUSE_SECONDS:
-            self._read_sockets()  # or the cores would take our pause for the paths' silence
+        """An unfinished turn goes on for as long as the reading took, so that neither starves the other."""
+        now = monotonic()
+        if (
+            now - self._agenda.alarm_at > PAUSE_SECONDS
+        ):  # or the cores would take our pause for the paths' silence
+            for source in list(self._sockets):
+                self._read_socket(source, source.fileno())
+        self._invite(now)
         self._next_turn = None
-        self._poll_due()
+        self._poll_due(now + max(TURN_SECONDS, now - self._interrupted_at))
+        self._interrupted_at = monotonic() if self._due else math.inf
+        if self._due and not self._next_turn:
+            self._next_turn = self._loop.call_soon(self._turn)
 
-    def _read_sockets(self) -> None:
-        for source in list(self._sockets):
-            self._read_socket(source, source.fileno())
+    def _invite(self, now: float) -> None:
+        """Most of a poll's cost is in cold caches. So cores that are nearly due join, and fall into step."""
+        while len(self._due) < MOST_INVITED and (relay := self._agenda.first(now + INVITE_SECONDS)):
+            device = self._by_relay[relay]
+            if now - device.polled_at < EARLIEST_SHARE * (relay.wake_at - device.polled_at):
+                return
+            relay.wake_at, self._due[device] = math.inf, None
 
-    def _poll_due(self) -> None:
-        due, self._due = self._due, {}
-        for count, device in enumerate(due, 1):
-            if count % POLLS_BETWEEN_READS == 0:
-                self._read_sockets()
+    def _poll_due(self, until: float) -> None:
+        for device in list(self._due):
+            if self._due.pop(device, True):  # an earlier core's event has had it polled or detached
+                continue
             try:
                 self._poll(device)
             except BaseException as fault:
                 self._fail(device, fault)
-        self._set_alarm()
+            if monotonic() > until:
+                break
+        self._agenda.set_alarm()
 
     def _poll(self, device: Device) -> None:
         core, relay = device.core, device.relay
-        result = core.poll(monotonic())
+        device.polled_at = monotonic()
+        result = core.poll(device.polled_at)
         for route, datagrams in result.datagrams:
             route.send(datagrams, core.count_drop)  # type: ignore[attr-defined]  # it is one of ours
         if result.frames and (refused := device.tun.write(result.frames)):
             core.count_drop("tun_write", refused)
         fast_path = device.fast_path = relay.fast_path = core.fast_path
-        self._wake_at(device, fast_path.due if fast_path else result.deadline)
+        self._agenda.enter(device.relay, fast_path.due if fast_path else result.deadline)
         for event in result.events:
             device.on_event(event)
         if core.frame_limit not in (device.frame_limit, 0):
             device.frame_limit = core.frame_limit
             device.on_frame_limit(device.frame_limit)
-
-    def _wake_at(self, device: Device, when: float) -> None:
-        if when != device.relay.wake_at:
-            device.relay.wake_at = when
-            if when < math.inf:
-                heapq.heappush(self._wakes, (when, next(self._serials), device))
-
-    def _set_alarm(self) -> None:
-        wakes = self._wakes
-        while wakes and wakes[0][0] != wakes[0][2].relay.wake_at:
-            heapq.heappop(wakes)
-        if (when := wakes[0][0] if wakes else math.inf) != self._alarm.when:
-            self._alarm.set(when)
 
     def _fail(self, device: Device, fault: BaseException) -> None:
         device.fast_path = device.relay.fast_path = None
