@@ -2,8 +2,11 @@
 
 import select
 import socket
+import subprocess
+import sys
 from collections import Counter
 from ipaddress import ip_address
+from pathlib import Path
 
 import pytest
 from hypothesis import given
@@ -13,7 +16,7 @@ from smated.config.model import Endpoint
 from smated.lab import Host
 from smated.linux.packets import udp
 from smated.linux.packets.crowding import Crowding
-from smated.linux.packets.engine import Inbox, send_datagrams
+from smated.linux.packets.engine import Inbox
 from smated.linux.packets.engine.inbox import SLOTS
 from smated.linux.packets.engine.outbox import equal_runs
 from smated.linux.packets.sockets import Listener, PathSocket
@@ -128,15 +131,24 @@ def test_a_datagram_too_large_for_the_link_is_lost_quietly_and_never_fragmented(
     assert site.route.segmenting
 
 
+SENDER = f"""
+import socket
+from smated.linux.packets.engine import send_datagrams
+datagrams = [bytes([number]) * 1000 for number in range(10)]
+print(send_datagrams(socket.socket(type=socket.SOCK_DGRAM), datagrams, ("127.0.0.1", {PORT}), (), True))
+"""
+
+
 @pytest.mark.root
-def test_a_way_out_that_refuses_segmentation_gets_single_datagrams(loopback):
-    """UDP-Lite refuses it with the same error as a driver that cannot checksum."""
-    with loopback.host.call(socket.socket, socket.AF_INET, socket.SOCK_DGRAM, socket.IPPROTO_UDPLITE) as lite:
-        lite.bind(("127.0.0.1", PORT))
-        lite.settimeout(30)
-        datagrams = numbered([1000] * 10)
-        assert send_datagrams(lite, datagrams, ("127.0.0.1", PORT), (), True) == (0, 0, False)
-        assert [lite.recv(2000) for _ in datagrams] == datagrams
+@pytest.mark.programs("gcc")
+def test_a_way_out_that_refuses_segmentation_gets_single_datagrams(loopback, tmp_path):
+    hub, shim, script = loopback.listen("127.0.0.1"), tmp_path / "shim.so", tmp_path / "send.py"
+    subprocess.run(
+        ["gcc", "-shared", "-fPIC", "-o", shim, Path(__file__).with_name("no_segments.c")], check=True
+    )
+    script.write_text(SENDER)
+    assert loopback.host.run(f"LD_PRELOAD={shim} {sys.executable} {script}") == "(0, 0, False)\n"
+    assert list(loopback.collect(hub, 10).values()) == [numbered([1000] * 10)]
 
 
 @pytest.mark.root
