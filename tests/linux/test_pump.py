@@ -123,3 +123,13 @@ async def test_a_socket_is_still_read_after_an_icmp_error():
         hub.sendto(b"back again", ("127.0.0.1", path.port))
     assert await arrivals.get() == [b"back again"]
     pump.close()
+
+
+async def test_a_device_that_is_ready_and_then_has_no_frame_is_no_fault():
+    pump, core, faults = Pump(Mock()), Core(Mock()), []
+    os.set_blocking(core.descriptor, False)
+    pump.attach(device := Device(core, core, Mock(), Mock(), faults.append))
+    pump._read_device(device)
+    pump.close()
+    os.close(core.descriptor)
+    assert not faults

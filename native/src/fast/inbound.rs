@@ -6,7 +6,7 @@ use bytes::Bytes;
 use pyo3::prelude::*;
 
 use super::FastPath;
-use crate::batch::{total, Packer};
+use crate::batch::{detach, total, Packer};
 use crate::wire::{ahead, counter_of, stamp_of, COVERED, PARITY, POLL, REPORT};
 
 /// So many datagrams in one read mean that the rest of their rounds is waiting at the other sockets.
@@ -22,10 +22,11 @@ impl FastPath {
             let bodies = self.open(py, index, run);
             taken += bodies.len();
             self.note_shards(bodies.len(), now);
-            self.accept(py, index, &run[..bodies.len()], &bodies, now)?;
             if bodies.len() < run.len() {
+                self.accept(py, index, &detach(&run[..bodies.len()]), &bodies, now)?;
                 break;
             }
+            self.accept(py, index, run, &bodies, now)?;
         }
         if taken > 0 {
             self.repair_due = datagrams.len() >= BULK_DATAGRAMS;

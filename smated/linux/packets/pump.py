@@ -236,7 +236,8 @@ class Pump:
 
     def _hasten(self, device: Device) -> None:
         """Its fast path has to be woken sooner than was set."""
-        assert device.fast_path
+        if not device.fast_path:  # a read has found nothing
+            return
         if device.fast_path.core_due <= monotonic():
             self._poll_soon(device)
         else:
