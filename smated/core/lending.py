@@ -49,6 +49,7 @@ class Lending:
             self._fast_path.lend(None, [], deadline)
             return
         ports: list[Port] = []
+        is_described = self._conversation.is_described
         flows = self._ingress.flows
         for path, channel in self._conversation.channels.items():
             if path.route:
@@ -60,7 +61,8 @@ class Lending:
                 )
                 opener = None if self._rerouting.watches(path) else session.openers[path.id]
                 is_calm = flows is not None and path.rate.state == "calm" and path.is_answering
-                routine = self._last_control.get(path) if is_calm else None
+                # Each receipt for a chunk looks like the one before, and yet the next chunk waits for it.
+                routine = self._last_control.get(path) if is_calm and is_described else None
                 ports.append((
                     path.id, path.route, path.overhead, path.offload.batches,
                     session.sealers[path.id], ledger.counter, ledger.sent_bytes,

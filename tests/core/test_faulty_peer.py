@@ -96,6 +96,12 @@ def test_the_longest_description_that_a_file_can_make_is_read():
     assert Description.decode(longest.encode()) == longest
 
 
+def test_a_long_description_takes_a_round_trip_for_each_chunk_and_no_more():
+    ports = [tuple((port, port) for port in range(512 * n, 512 * (n + 1), 2)) for n in range(16)]
+    classes = tuple(TrafficClass(f"c{n}", ports=each) for n, each in enumerate(ports))
+    assert Pair([Link(delay_ms=1)], classes=classes, settle=0.5).hub.traffic_class("c15")
+
+
 def test_long_descriptions_are_read_seldom_and_the_latest_still_arrives(monkeypatch):
     pair, sizes, read = Pair([Link()]), [], Description.read
     monkeypatch.setattr(Description, "read", lambda plain: sizes.append(len(plain)) or read(plain))
