@@ -16,6 +16,7 @@ from smated.core.paths.traffic.receiver import count_arrivals
 from smated.core.paths.traffic.sender import Sender
 from smated.core.session.keyring import Session
 from smated.core.timer import NEVER
+from smated.core.wire.control import is_routine
 from smated.core.wire.header import Kind, StampClock
 
 Hear = Callable[[bytes, int, Session, Path, float], object]  # a control shard's body and stamp, and more
@@ -37,7 +38,7 @@ class Lending:
         self._conversation, self._ingress, self._egress = conversation, ingress, egress
         self._rerouting = rerouting
         self._session: Session | None = None  # while the paths are lent
-        self._last_control: dict[Path, bytes] = {}
+        self._routine: dict[Path, bytes | None] = {}  # the last control shard's body, if it was routine
         self.shards = 0  # that the fast path has taken in
 
     def lend(self, session: Session | None, deadline: float) -> None:
@@ -49,7 +50,6 @@ class Lending:
             self._fast_path.lend(None, [], deadline)
             return
         ports: list[Port] = []
-        is_described = self._conversation.is_described
         flows = self._ingress.flows
         for path, channel in self._conversation.channels.items():
             if path.route:
@@ -61,8 +61,7 @@ class Lending:
                 )
                 opener = None if self._rerouting.watches(path) else session.openers[path.id]
                 is_calm = flows is not None and path.rate.state == "calm" and path.is_answering
-                # Each receipt for a chunk looks like the one before, and yet the next chunk waits for it.
-                routine = self._last_control.get(path) if is_calm and is_described else None
+                routine = self._routine.get(path) if is_calm else None
                 ports.append((
                     path.id, path.route, path.overhead, path.offload.batches,
                     session.sealers[path.id], ledger.counter, ledger.sent_bytes,
@@ -131,7 +130,8 @@ class Lending:
         self._conversation.note_arrival(path, kind, arrivals.heard_at)
 
     def _book_control(self, path: Path, control: Heard) -> None:
-        kind, size, timing, self._last_control[path] = control
+        kind, size, timing, body = control
+        self._routine[path] = body if is_routine(body) else None
         path.arrivals.note_newest(*timing)
         self.shards += 1
         count_arrivals(path, kind, 1, size)

@@ -151,6 +151,11 @@ class Control:
                 self.limit = 1000.0 * _LIMIT.unpack_from(value)[0]
 
 
+def is_routine(body: bytes) -> bool:
+    """Whether there is room in it for no more than a state, a report and a hold."""
+    return len(body) <= 3 * _FIELD.size + _STATE.size + _REPORT.size + _HOLD.size
+
+
 def padding(size: int) -> bytes:
     """A control body of that size that says nothing."""
     return _field(_Type.PADDING, bytes(size - _FIELD.size))

@@ -201,9 +201,8 @@ class Pump:
 
     def _read_socket(self, source: UdpSocket, descriptor: int) -> None:
         try:
-            if relayed := relay_datagrams(
-                self._inbox, descriptor, source.routes, BATCH_DATAGRAMS, self._crowd
-            ):
+            relayed = relay_datagrams(self._inbox, descriptor, source.routes, BATCH_DATAGRAMS, self._crowd)
+            if relayed:
                 left, relays = relayed
                 if left:
                     crowded = sum(map(len, left.values())) >= self._crowd and source.is_crowded
@@ -271,9 +270,8 @@ class Pump:
     def _turn(self) -> None:
         """An unfinished turn goes on for as long as the reading took, so that neither starves the other."""
         now = monotonic()
-        if (
-            now - self._agenda.alarm_at > PAUSE_SECONDS
-        ):  # or the cores would take our pause for the paths' silence
+        # After a pause, read first, or the cores would take it for the paths' silence.
+        if now - self._agenda.alarm_at > PAUSE_SECONDS:
             for source in list(self._sockets):
                 self._read_socket(source, source.fileno())
         self._invite(now)
