@@ -147,7 +147,7 @@ class NoHistory(UserError):
 def _opened(file: Path, mode: str) -> Iterator[sqlite3.Connection]:
     address = f"{file.absolute().as_uri()}?mode={mode}"
     try:
-        with closing(sqlite3.connect(address, _BUSY_SECONDS, uri=True)) as database:
+        with closing(sqlite3.connect(address, timeout=_BUSY_SECONDS, uri=True)) as database:
             database.execute(f"PRAGMA cache_size = -{_CACHE_KIB}")
             yield database
     except sqlite3.DatabaseError as error:
