@@ -89,7 +89,7 @@ class Daemon:
                 raise LabError(f"the {self.host.name}'s daemon has exited: {self.log().strip()}")
             try:
                 return self.metric("smated_path_up", path=name) == up
-            except (ConnectionError, LookupError):  # still starting, or a hub yet to learn of the path
+            except (OSError, LookupError):  # still starting, or a hub yet to learn of the path
                 return False
 
         wait_until(reached, f"path {name} to be {'up' if up else 'down'} at the {self.host.name}")

@@ -35,7 +35,7 @@ def test_the_demo_runs_from_a_built_wheel(clone, tmp_path):
     [wheel] = tmp_path.glob("smated-*-py3-none-any.whl")
     report = run(install(wheel, tmp_path), "demo", directory=tmp_path)
     assert "protect = 1" in report
-    assert "protect = 0" in report
+    assert "a bond without parity" in report
 
 
 @pytest.mark.slow

@@ -172,7 +172,7 @@ def test_strangers_cannot_grow_the_table_of_routes(loopback, monkeypatch):
             stranger.bind(("127.0.0.1", 2000 + number))
             stranger.sendto(b"", ("127.0.0.1", PORT))
     assert len(loopback.collect(hub, 50)) == 50
-    assert len(hub._routes) <= 8
+    assert len(hub.routes) <= 8
 
 
 @pytest.mark.root

@@ -85,7 +85,7 @@ def test_rates_are_drawn_from_a_scrape_a_minute_for_as_long_as_the_daemon_lives(
 
 
 def test_the_manuals_job_is_valid_and_keeps_a_hubs_own_labels(tmp_path):
-    text = re.findall(r"```yaml\n(.*?)```", REFERENCE.read_text(), re.DOTALL)[0]
+    text = re.findall(r"```yaml\n(.*?)```", REFERENCE.with_name("monitoring.md").read_text(), re.DOTALL)[0]
     (tmp_path / "prometheus.yml").write_text(text)
     promtool("check", "config", "--syntax-only", tmp_path / "prometheus.yml")
     (job,) = yaml.safe_load(text)["scrape_configs"]

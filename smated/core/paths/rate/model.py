@@ -62,7 +62,7 @@ class LinkModel:
 
     def learn_from_queue(self, now: float, margin: float = MARGIN) -> None:
         """While a queue stands, what passes is the capacity, unless that is just the little that we send."""
-        signals, patience = self.signals, _STALL_SECONDS * self.is_stream
+        signals, patience = self.signals, _STALL_SECONDS * (self.is_stream and self.knows_limit)
         if (busy := signals.while_queued(max(patience, PROOF_SECONDS))) is None:
             return
         shortfall = 1 - self.throughput(busy) / max(busy.send_rate, 1.0)
