@@ -6,7 +6,7 @@
 from collections.abc import Callable
 
 from smated.core.egress.egress import Egress
-from smated.core.engine.fast_path import Departures, FastPath, Heard, Port, Run
+from smated.core.engine.fast_path import Arrival, Departures, FastPath, Heard, Port, Reports, Run
 from smated.core.ingress.ingress import Ingress
 from smated.core.paths.control.conversation import Conversation
 from smated.core.paths.health.rerouting import Rerouting
@@ -16,7 +16,6 @@ from smated.core.paths.traffic.receiver import count_arrivals
 from smated.core.paths.traffic.sender import Sender
 from smated.core.session.keyring import Session
 from smated.core.timer import NEVER
-from smated.core.wire.control import is_routine
 from smated.core.wire.header import Kind, StampClock
 
 Hear = Callable[[bytes, int, Session, Path, float], object]  # a control shard's body and stamp, and more
@@ -38,20 +37,23 @@ class Lending:
         self._conversation, self._ingress, self._egress = conversation, ingress, egress
         self._rerouting = rerouting
         self._session: Session | None = None  # while the paths are lent
-        self._routine: dict[Path, bytes | None] = {}  # the last control shard's body, if it was routine
         self.shards = 0  # that the fast path has taken in
 
-    def lend(self, session: Session | None, deadline: float) -> None:
-        """Until `reclaim`. The fast path sends no frame from `deadline` on."""
+    def lend(self, session: Session | None, deadline: float, now: float) -> None:
+        """Until `reclaim`. `deadline` is the core's next, apart from the conversation's."""
         if not self._fast_path:
             return
         self._session, self._sender.is_lent = session, session is not None
         if session is None:
-            self._fast_path.lend(None, [], deadline)
+            self._fast_path.lend(None, [], max(min(deadline, self._conversation.timer.latest), now))
             return
         ports: list[Port] = []
         flows = self._ingress.flows
+        routines = self._conversation.routines(now) if flows is not None else {}
         for path, channel in self._conversation.channels.items():
+            is_watched = self._rerouting.watches(path)
+            if not (routine := routines.get(path) if path.route and not is_watched else None):
+                deadline = min(deadline, channel.timer.latest)
             if path.route:
                 ledger, arrivals, share = path.ledger, path.arrivals, path.settings.parity_share
                 pace = (
@@ -59,18 +61,17 @@ class Lending:
                     *(path.advance, path.pace * CROWDED_SECONDS),
                     *(path.window - ledger.in_flight, LIGHT_WINDOW * path.window - ledger.in_flight),
                 )
-                opener = None if self._rerouting.watches(path) else session.openers[path.id]
-                is_calm = flows is not None and path.rate.state == "calm" and path.is_answering
-                routine = self._routine.get(path) if is_calm else None
+                opener = None if is_watched else session.openers[path.id]
                 ports.append((
                     path.id, path.route, path.overhead, path.offload.batches,
                     session.sealers[path.id], ledger.counter, ledger.sent_bytes,
                     opener, arrivals.window, arrivals.stamp,
-                    path.parity_turn, 1 / share if share else 0.0, pace, channel.calls(), routine,
+                    path.parity_turn, 1 / share if share else 0.0, pace, channel.calls(),
+                    channel.poller.packets_until_poll, routine,
                 ))  # fmt: skip
         egress = self._egress
         loan = session.number, self._clock.origin, flows, egress.resequencer, egress.repairer
-        self._fast_path.lend(loan, ports, deadline)
+        self._fast_path.lend(loan, ports, max(deadline, now))
 
     def reclaim(self, hear: Hear) -> tuple[float, bool, float] | None:
         """If it has carried anything: when it last did, whether any was data, and its `core_due`."""
@@ -83,31 +84,31 @@ class Lending:
         first_at = min([self._book_departures(each, session) for each in departures], default=NEVER)
         if packets:
             self._ingress.note_traffic(last_at)
-        has_data = bool(departures)
-        for path_id, run, control in arrivals:
-            path = self._paths[path_id]
-            path.arrivals.newest = path.arrivals.window.newest
-            if run:
-                self._book_run(path, run)
+        has_data = first_at < NEVER
+        for arrival in arrivals:
+            self._book_arrival(arrival, session, hear)
+            if (run := arrival[1]) and run[0] + run[1]:
                 packets, has_data = packets + run[0], True
-            if control:
-                self._book_control(path, control)
-                hear(control[3], path.arrivals.stamp, session, path, path.arrivals.heard_at)
+        for each in departures:
+            if reports := each[-1]:
+                self._book_reports(self._paths[each[0]], reports)
         if rebuilt_on or strays:
             self._egress.note_rebuilt([self._paths[each] for each in rebuilt_on], strays, last_at)
-        if packets or departures:
+        if has_data:
             self._conversation.note_packets(packets, min(first_at, last_at))
         return last_at, has_data, self._fast_path.core_due
 
     def _book_departures(self, departures: Departures, session: Session) -> float:
-        """Returns when the first of them left."""
-        path_id, trains, burst, data, parity, pinned_bytes, credit, refilled_at, kept = departures
-        path = self._paths[path_id]
-        session.shards_sealed += data + parity
-        path.tally.bytes_sent += path.ledger.carried(trains)
-        path.tally.shards_sent["data"] += data
-        path.tally.shards_sent["parity"] += parity
-        path.carried_at = path.ledger.asked_at
+        """Returns when the first data or parity left, if any did."""
+        path_id, trains, burst, data, parity, pinned_bytes, credit, refilled_at, kept, reports = departures
+        path, report_ends = self._paths[path_id], set(reports[0] if reports else ())
+        questions = [train for train in trains if train[0] not in report_ends] if reports else trains
+        session.shards_sealed += data + parity + len(report_ends)
+        path.tally.bytes_sent += path.ledger.carried(trains, questions)
+        for kind, count in (("data", data), ("parity", parity), ("control", len(report_ends))):
+            path.tally.shards_sent[kind] += count
+        if questions:
+            path.carried_at = path.ledger.asked_at
         if burst and not path.is_stream:
             path.offload.note_batch(*burst)
         path.credit, path.refilled_at = credit, refilled_at
@@ -116,22 +117,47 @@ class Lending:
             self._ingress.turns.take(path, parity)
         for (scheduler, _), first, sent_at, bodies in kept:
             scheduler.resender.keep(path, first, bodies, sent_at)
-        return trains[0][1]
+        return questions[0][1] if questions else NEVER
+
+    def _book_reports(self, path: Path, reports: Reports) -> None:
+        """Call once all that has arrived is booked."""
+        ends, reported_at, shards_since, bytes_since, least_lag = reports
+        channel, is_several = (
+            self._conversation.channels[path],
+            path.arrivals.unreported - shards_since > len(ends),
+        )
+        channel.reporter.weigh(is_several, path.tally.bytes_received - bytes_since, reported_at)
+        path.arrivals.note_reported(shards_since, least_lag, reported_at)
+        channel.wake()
+
+    def _book_arrival(self, arrival: Arrival, session: Session, hear: Hear) -> None:
+        path_id, run, report, control = arrival
+        path = self._paths[path_id]
+        arrivals = path.arrivals
+        arrivals.newest = arrivals.window.newest
+        if run:
+            self._book_run(path, run)
+        if report:  # nothing later in its run could have told of another state
+            hear(report[1], arrivals.stamp, session, path, report[0])
+        if control:
+            self._book_control(path, control)
+            hear(control[3], arrivals.stamp, session, path, arrivals.heard_at)
 
     def _book_run(self, path: Path, run: Run) -> None:
-        data, parity, size, has_bare, first, later = run
+        data, parity, reports, size, has_bare, first, later = run
         arrivals, kind = path.arrivals, Kind.BARE if has_bare else Kind.COVERED
         arrivals.note_newest(*first)
         arrivals.note_later(*later)
-        self.shards += data + parity
+        self.shards += data + parity + reports
         count_arrivals(path, Kind.COVERED, data, size)
         count_arrivals(path, Kind.PARITY, parity, 0)
-        self._egress.note_arrival(path, Kind.PARITY if parity else kind, arrivals.heard_at)
-        self._conversation.note_arrival(path, kind, arrivals.heard_at)
+        count_arrivals(path, Kind.REPORT, reports, 0)
+        if data or parity:
+            self._egress.note_arrival(path, Kind.PARITY if parity else kind, arrivals.heard_at)
+            self._conversation.note_arrival(path, kind, arrivals.heard_at)
 
     def _book_control(self, path: Path, control: Heard) -> None:
-        kind, size, timing, body = control
-        self._routine[path] = body if is_routine(body) else None
+        kind, size, timing, _ = control
         path.arrivals.note_newest(*timing)
         self.shards += 1
         count_arrivals(path, kind, 1, size)

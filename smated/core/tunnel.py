@@ -185,14 +185,13 @@ class Tunnel:
         deadline = min(
             transmit_due,
             self._egress.resequencer.deadline,
-            conversation.timer.latest,
             self._session_due,
             self._rerouting.deadline,
             self._ingress.review_timer.latest,
             self._tidy_timer.latest,
         )
-        self._polled_at, self._deadline = now, max(deadline, now)
-        self._lending.lend(self._keyring.current, self._deadline)
+        self._polled_at, self._deadline = now, max(min(deadline, conversation.timer.latest), now)
+        self._lending.lend(self._keyring.current, deadline, now)
         return Output(frames, self._sender.take(), self._events.take(), self._deadline)
 
     @property
@@ -249,8 +248,7 @@ class Tunnel:
     def _reclaim(self) -> None:
         """Take the paths back from the fast path. Whatever reads or changes them must call this first."""
         if carried := self._lending.reclaim(self._hear_control):
-            carried_at, has_data, due = carried
-            self._deadline = min(self._deadline, due)
+            carried_at, has_data, self._deadline = carried
             self._polled_at = min(carried_at, self._deadline)  # what it carried later may follow a pause
             if has_data:
                 self._note_data(carried_at)

@@ -2,7 +2,7 @@
 
 use pyo3::prelude::*;
 
-use crate::wire::{ahead, BARE, PARITY};
+use crate::wire::{ahead, BARE, PARITY, REPORT};
 
 /// After a longer silence a new run begins, so that the core sees the silence.
 const SUCCESSION_SECONDS: f64 = 0.1;
@@ -14,26 +14,36 @@ pub type Timing = (u32, u32, f64);
 struct Later(f64, u32, u32, u32, f64);
 
 #[derive(IntoPyObject)]
-struct Run(usize, usize, usize, bool, Timing, Later);
+struct Run(usize, usize, usize, usize, bool, Timing, Later);
 
 #[derive(IntoPyObject)]
-pub struct Arrival(u8, Option<Run>, Option<(u8, usize, Timing, Vec<u8>)>);
+pub struct Arrival(u8, Option<Run>, Option<(f64, Vec<u8>)>, Option<(u8, usize, Timing, Vec<u8>)>);
 
 #[derive(Default)]
 pub struct Arrivals(pub Vec<Arrival>);
 
 impl Arrivals {
     pub fn add_control(&mut self, id: u8, kind: u8, size: usize, timing: Timing, body: &[u8]) {
-        self.open(id, timing.2).2 = Some((kind, size, timing, body.to_vec()));
+        self.open(id, timing.2).3 = Some((kind, size, timing, body.to_vec()));
     }
 
-    /// Shards of data or parity that came together, with the timing of the last.
+    /// Reports are cumulative, so only the last of a run is kept.
+    pub fn add_routine(&mut self, id: u8, size: usize, timing: Timing, body: &[u8]) {
+        self.add_shards(id, REPORT, 1, size, timing);
+        self.open(id, timing.2).2 = Some((timing.2, body.to_vec()));
+    }
+
+    /// Shards of one kind that came together, with the timing of the last.
     pub fn add_shards(&mut self, id: u8, kind: u8, count: usize, size: usize, timing: Timing) {
         let (stamp, local_stamp, now) = timing;
         let lag = local_stamp.wrapping_sub(stamp);
-        let first = Run(0, 0, 0, false, timing, Later(0.0, lag, stamp, local_stamp, now));
-        let Run(data, parity, bytes, has_bare, _, later) = self.open(id, now).1.get_or_insert(first);
-        *(if kind == PARITY { parity } else { data }) += count;
+        let first = Run(0, 0, 0, 0, false, timing, Later(0.0, lag, stamp, local_stamp, now));
+        let Run(data, parity, reports, bytes, has_bare, _, later) = self.open(id, now).1.get_or_insert(first);
+        *match kind {
+            REPORT => reports,
+            PARITY => parity,
+            _ => data,
+        } += count;
         *bytes += size;
         *has_bare |= kind == BARE;
         let Later(most_late, least_lag, last_stamp, _, heard_at) = *later;
@@ -45,13 +55,13 @@ impl Arrivals {
     /// The path's tally since its last control shard or silence.
     fn open(&mut self, id: u8, now: f64) -> &mut Arrival {
         let goes_on = |&index: &usize| match &self.0[index] {
-            Arrival(_, Some(Run(.., Later(.., heard_at))), None) => now - heard_at < SUCCESSION_SECONDS,
+            Arrival(_, Some(Run(.., Later(.., heard_at))), _, None) => now - heard_at < SUCCESSION_SECONDS,
             _ => false,
         };
         let index =
             self.0.iter().rposition(|arrival| arrival.0 == id).filter(goes_on).unwrap_or(self.0.len());
         if index == self.0.len() {
-            self.0.push(Arrival(id, None, None));
+            self.0.push(Arrival(id, None, None, None));
         }
         &mut self.0[index]
     }

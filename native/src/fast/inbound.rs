@@ -68,8 +68,13 @@ impl FastPath {
         let local_stamp = self.stamp(now);
         if kind <= POLL {
             for (shard, body) in shards.iter().zip(bodies) {
-                self.arrivals.add_control(id, kind, shard.len(), (stamp_of(shard), local_stamp, now), body);
-                self.call_core_at(self.ports[index].due_after_hearing(kind, body, now));
+                let timing = (stamp_of(shard), local_stamp, now);
+                if self.ports[index].hear(kind, shard.len(), timing, body) {
+                    self.arrivals.add_routine(id, shard.len(), timing, body);
+                } else {
+                    self.arrivals.add_control(id, kind, shard.len(), timing, body);
+                    self.call_core_at(now);
+                }
             }
             return Ok(());
         }
@@ -81,11 +86,11 @@ impl FastPath {
         if kind != PARITY {
             loan.resequencer.borrow_mut(py).accept_all(py, bodies, stamp, id, now)?;
         }
-        for shard in shards {
-            let due = self.ports[index].due_after_receiving(kind, shard.len());
-            self.call_core_at(due.max(now));
-        }
-        self.arrivals.add_shards(id, kind, shards.len(), total(shards), (stamp, local_stamp, now));
+        let (size, timing) = (total(shards), (stamp, local_stamp, now));
+        let due = self.ports[index].note_received(kind, shards.len(), size, timing);
+        self.call_core_at(due.max(now));
+        self.arrivals.add_shards(id, kind, shards.len(), size, timing);
+        self.note_packets(if kind == PARITY { 0 } else { shards.len() }, now);
         Ok(())
     }
 
@@ -101,7 +106,7 @@ impl FastPath {
         if is_allowed {
             self.frames.append(resequencer.whole());
         }
-        self.core_due = self.core_due.min(if is_allowed { resequencer.gap_deadline() } else { now });
+        self.called_at = self.called_at.min(if is_allowed { resequencer.gap_deadline() } else { now });
         Ok(())
     }
 
@@ -113,7 +118,7 @@ impl FastPath {
             let port = self.ports.iter().find(|port| is_ours && port.terms.id == shard[3]);
             let Some(port) = port.filter(|port| port.terms.open_into(&shard, &mut body)) else {
                 self.strays.push(shard);
-                (self.tallied, self.core_due) = (self.tallied + 1, now);
+                (self.tallied, self.called_at) = (self.tallied + 1, now);
                 continue;
             };
             let (id, body) = (port.terms.id, Bytes::from(body));

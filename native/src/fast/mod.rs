@@ -8,6 +8,7 @@ mod orders;
 mod outbound;
 mod port;
 mod rounds;
+mod routine;
 
 use std::mem::take;
 
@@ -54,8 +55,8 @@ pub struct FastPath {
     ports: Vec<Port>,
     #[pyo3(set)]
     sources: Option<Py<SourceRanges>>,
-    #[pyo3(get)]
-    pub core_due: f64,
+    /// Apart from the ports' own times, which move on while all goes well.
+    called_at: f64,
 
     orders: Vec<Standing>,
     /// By the address of the bin, which its order keeps alive.
@@ -71,6 +72,7 @@ pub struct FastPath {
     carried_at: f64,
     tallied: usize,
     frames_sent: usize,
+    packets: usize,
     arrivals: Arrivals,
     /// The paths that have had shards rebuilt.
     rebuilt_on: Vec<u8>,
@@ -86,16 +88,17 @@ pub struct FastPath {
 impl FastPath {
     #[new]
     fn new() -> Self {
-        Self { core_due: f64::INFINITY, ..Self::default() }
+        Self { called_at: f64::INFINITY, ..Self::default() }
     }
 
     fn lend(&mut self, loan: Option<Loan>, ports: Vec<Terms>, core_due: f64) {
         self.ports.clear();
         self.ports.extend(ports.into_iter().map(Port::new));
-        (self.loan, self.core_due) = (loan, core_due);
+        (self.loan, self.called_at, self.packets) = (loan, core_due, 0);
     }
 
     fn reclaim(&mut self) -> Option<Tallies> {
+        self.called_at = self.core_due().min(self.reports_due());
         if take(&mut self.repair_due) {
             self.call_core_at(self.carried_at);
         }
@@ -144,12 +147,15 @@ impl FastPath {
 
     pub fn tick(&mut self, py: Python<'_>, now: f64) -> PyResult<()> {
         if self.loan.is_none() {
-            self.core_due = self.core_due.min(self.due());
+            self.call_core_at(self.due());
             return Ok(());
         }
         self.close_rounds(py, now)?;
         if take(&mut self.repair_due) {
             self.deliver(py, true, now)?;
+        }
+        if self.reports_due() <= now {
+            self.send_reports(py, now);
         }
         Ok(())
     }
@@ -167,7 +173,12 @@ impl FastPath {
     #[getter]
     pub fn due(&self) -> f64 {
         let repair = if self.repair_due { self.carried_at } else { f64::INFINITY };
-        self.core_due.min(repair).min(self.rounds_due())
+        self.core_due().min(repair).min(self.rounds_due()).min(self.reports_due())
+    }
+
+    #[getter]
+    fn core_due(&self) -> f64 {
+        self.ports.iter().map(Port::core_due).fold(self.called_at, f64::min)
     }
 
     #[getter]
@@ -178,7 +189,7 @@ impl FastPath {
 
 impl FastPath {
     fn call_core_at(&mut self, when: f64) {
-        self.core_due = self.core_due.min(when);
+        self.called_at = self.called_at.min(when);
     }
 
     fn note_shards(&mut self, count: usize, now: f64) {
@@ -186,6 +197,17 @@ impl FastPath {
         if self.tallied >= MAX_TALLIED {
             self.call_core_at(now);
         }
+    }
+
+    fn note_packets(&mut self, count: usize, now: f64) {
+        self.packets += count;
+        if self.ports.iter().any(|port| port.has_earned_poll(self.packets)) {
+            self.call_core_at(now);
+        }
+    }
+
+    fn reports_due(&self) -> f64 {
+        self.ports.iter().map(Port::report_due).fold(f64::INFINITY, f64::min)
     }
 
     fn port(&self, id: u8) -> Option<&Port> {

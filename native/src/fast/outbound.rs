@@ -8,7 +8,7 @@ use super::port::Port;
 use super::FastPath;
 use crate::batch::total;
 use crate::cutter::Cutter;
-use crate::wire::{BARE, COVERED, PIECE_BYTES};
+use crate::wire::{BARE, COVERED, PIECE_BYTES, REPORT};
 
 /// What the core takes a shard to cost, when it turns a path's room into shards.
 const SHARD_BYTES: f64 = 1500.0;
@@ -63,6 +63,7 @@ impl FastPath {
             }
         }
         self.close_rounds(py, now)?;
+        self.note_packets(frames.len() - left.len(), now);
         Ok(left)
     }
 
@@ -73,7 +74,7 @@ impl FastPath {
             .as_ref()?
             .flows
             .as_ref()
-            .filter(|_| now < self.core_due + TIMER_SLACK_SECONDS)?
+            .filter(|_| now < self.core_due() + TIMER_SLACK_SECONDS)?
             .borrow(py);
         let mut groups: Vec<Group> = Vec::new();
         for frame in frames {
@@ -278,15 +279,37 @@ impl FastPath {
         payer: usize,
         now: f64,
     ) -> (Vec<Bytes>, usize) {
+        let (shards, size) = self.line_up(py, id, kind, bodies, now);
+        let due = self.port_mut(id).note_sent(now);
+        self.call_core_at(due);
+        self.tally_of(payer, now).3 += size;
+        (shards, size)
+    }
+
+    /// Call after closing rounds, since a report tells the peer that nothing earlier will follow.
+    pub(super) fn send_reports(&mut self, py: Python<'_>, now: f64) {
+        let stamp = self.stamp(now);
+        for index in 0..self.ports.len() {
+            if let Some(body) = self.ports[index].take_report(py, stamp, now) {
+                self.line_up(py, self.ports[index].terms.id, REPORT, &[body], now);
+            }
+        }
+    }
+
+    fn line_up(
+        &mut self,
+        py: Python<'_>,
+        id: u8,
+        kind: u8,
+        bodies: &[Bytes],
+        now: f64,
+    ) -> (Vec<Bytes>, usize) {
         let (stamp, session) = (self.stamp(now), self.loan.as_ref().expect("ports come with a loan").session);
         self.note_shards(bodies.len(), now);
         let port = self.port_mut(id);
         let (shards, size) = port.seal(kind, session, stamp, bodies, now);
-        let (route, batches, due) =
-            (port.terms.route.clone_ref(py), port.terms.batches, port.due_after_sending(now));
+        let (route, batches) = (port.terms.route.clone_ref(py), port.terms.batches);
         self.datagrams.push((route, shards.clone(), batches));
-        self.call_core_at(due);
-        self.tally_of(payer, now).3 += size;
         (shards, size)
     }
 

@@ -4,15 +4,14 @@
 
 use bytes::Bytes;
 use pyo3::prelude::*;
-use pyo3::pybacked::PyBackedBytes;
 
+use super::arrivals::Timing;
+use super::routine::{Expecting, Telling};
 use crate::batch::{total, Batch};
 use crate::cipher::Cipher;
 use crate::window::Window;
 use crate::wire::{BARE, PARITY, REPORT};
 
-/// The first field of a control shard, which says which paths are up.
-const STATE_FIELD_BYTES: usize = 6;
 /// The ranks of a way's `urgency`.
 const HEAVY: u8 = 0;
 const SMALL: u8 = 2;
@@ -48,7 +47,9 @@ pub struct Terms {
     #[pyo3(item(13))]
     calls: Calls,
     #[pyo3(item(14))]
-    routine: Option<PyBackedBytes>,
+    packets_until_poll: f64,
+    #[pyo3(item(15))]
+    routine: Option<(Telling, Expecting)>,
 }
 
 impl Terms {
@@ -103,8 +104,11 @@ type Train = (u64, f64, usize, f64);
 type Burst = (usize, usize, u64);
 /// Bodies that may have to be resent: the owner of their cover, the first one's counter, and when they left.
 type Kept = (Py<PyAny>, u64, f64, Batch);
+/// The counter after each report; when the last left; and the shards, bytes and least lag that have come since.
+type Reports = (Vec<u64>, f64, usize, usize, Option<u32>);
 /// The path's id, and then what is in the fields of `Port` and `Pace`.
-pub type Departures = (u8, Vec<Train>, Option<Burst>, usize, usize, usize, f64, f64, Vec<Kept>);
+pub type Departures =
+    (u8, Vec<Train>, Option<Burst>, usize, usize, usize, f64, f64, Vec<Kept>, Option<Reports>);
 
 pub struct Port {
     pub terms: Terms,
@@ -114,15 +118,23 @@ pub struct Port {
     parity: usize,
     pub pinned_bytes: usize,
     kept: Vec<Kept>,
+    reports: Vec<u64>,
+    /// The shards that want a report, and the bytes of all, that have come since the last of those.
+    unreported: (usize, usize),
 }
 
 impl Port {
     pub fn new(terms: Terms) -> Self {
-        Self { terms, trains: Vec::new(), burst: None, data: 0, parity: 0, pinned_bytes: 0, kept: Vec::new() }
+        let (trains, burst, data, parity, pinned_bytes, kept, reports, unreported) = Default::default();
+        Self { terms, trains, burst, data, parity, pinned_bytes, kept, reports, unreported }
     }
 
     pub fn departures(self) -> Option<Departures> {
-        let Self { terms: Terms { id, pace, .. }, trains, burst, data, parity, pinned_bytes, kept } = self;
+        let Self { terms, trains, burst, data, parity, pinned_bytes, kept, reports, unreported } = self;
+        let Terms { id, pace: Pace { credit, refilled_at, .. }, routine, .. } = terms;
+        let told = routine.filter(|_| !reports.is_empty());
+        let reports =
+            told.map(|(told, _)| (reports, told.reported_at, unreported.0, unreported.1, told.lag()));
         (!trains.is_empty()).then_some((
             id,
             trains,
@@ -130,9 +142,10 @@ impl Port {
             data,
             parity,
             pinned_bytes,
-            pace.credit,
-            pace.refilled_at,
+            credit,
+            refilled_at,
             kept,
+            reports,
         ))
     }
 
@@ -187,41 +200,101 @@ impl Port {
         terms.pace.credit -= size as f64;
         terms.pace.window_left -= size as f64;
         terms.pace.light_window_left -= size as f64;
-        if kind == PARITY {
-            self.parity += count;
-            terms.turn += count as f64 * terms.turn_step;
-        } else {
-            self.data += count;
+        match kind {
+            REPORT => self.reports.push(terms.counter),
+            PARITY => {
+                (self.parity, terms.turn) = (self.parity + count, terms.turn + count as f64 * terms.turn_step)
+            }
+            _ => self.data += count,
         }
         (shards, size)
     }
 
-    /// When the core must run, for shards that have just left.
-    pub fn due_after_sending(&self, now: f64) -> f64 {
-        now + self.terms.calls.answer_within
-    }
-
-    /// When the core must run, for a control shard that has just come.
-    pub fn due_after_hearing(&self, kind: u8, body: &[u8], now: f64) -> f64 {
-        let is_like = |routine: &PyBackedBytes| {
-            routine.len() == body.len() && routine.get(..STATE_FIELD_BYTES) == body.get(..STATE_FIELD_BYTES)
+    /// Returns when the core must run, for data or parity that has just left.
+    pub fn note_sent(&mut self, now: f64) -> f64 {
+        self.terms.packets_until_poll = f64::INFINITY;
+        let Some((_, expecting)) = &mut self.terms.routine else {
+            return now + self.terms.calls.answer_within;
         };
-        if kind == REPORT && self.terms.routine.as_ref().is_some_and(is_like) {
-            return self.due_after_sending(now);
-        }
-        now
+        expecting.note_sent(self.terms.counter, now);
+        f64::INFINITY
     }
 
-    /// When the core must run, for a shard of data or parity that has just come.
-    pub fn due_after_receiving(&mut self, kind: u8, size: usize) -> f64 {
+    /// Whether so many packets on other paths have earned this one a poll.
+    pub fn has_earned_poll(&self, packets: usize) -> bool {
+        packets as f64 >= self.terms.packets_until_poll
+    }
+
+    /// Returns when the core must run, for data or parity that has just come.
+    pub fn note_received(&mut self, kind: u8, count: usize, size: usize, timing: Timing) -> f64 {
+        let on_wire = self.count(count, size, timing) as f64;
         let calls = &mut self.terms.calls;
-        let size = (size + self.terms.overhead) as f64;
-        calls.many_bytes -= size;
-        calls.light_bytes -= if kind == BARE { f64::INFINITY } else { size };
-        match (calls.light_bytes > 0.0, calls.many_bytes > 0.0) {
+        self.unreported.0 += count;
+        calls.many_bytes -= on_wire;
+        calls.light_bytes -= if kind == BARE { f64::INFINITY } else { on_wire };
+        let is_light = calls.light_bytes > 0.0;
+        let due = match (is_light, calls.many_bytes > 0.0) {
             (true, _) => calls.report_at,
             (false, true) => calls.prompt_at,
             (false, false) => calls.quick_at,
+        };
+        match &mut self.terms.routine {
+            // Whether reports stay held under such a load is for the core to say.
+            Some((telling, _)) if is_light || telling.light_bytes == 0.0 => {
+                telling.due = telling.due.min(due.max(timing.2));
+                f64::INFINITY
+            }
+            _ => due,
         }
+    }
+
+    /// True if this control shard is a routine report, which the core need not hear of yet.
+    pub fn hear(&mut self, kind: u8, size: usize, timing: Timing, body: &[u8]) -> bool {
+        self.count(1, size, timing);
+        let Terms { routine: Some((_, expecting)), pace, counter, overhead, .. } = &mut self.terms else {
+            return false;
+        };
+        let Some((shards, bytes)) = expecting.hear(kind, body, *counter, timing.2) else {
+            self.unreported.0 += usize::from(kind != REPORT);
+            return false;
+        };
+        pace.window_left += (bytes + shards * *overhead) as f64;
+        pace.light_window_left += (bytes + shards * *overhead) as f64;
+        true
+    }
+
+    /// Returns their bytes on the wire.
+    fn count(&mut self, count: usize, size: usize, timing: Timing) -> usize {
+        if let Some((telling, _)) = &mut self.terms.routine {
+            telling.count(count, size, timing);
+        }
+        self.unreported.1 += size + count * self.terms.overhead;
+        size + count * self.terms.overhead
+    }
+
+    /// When the core must run, unless more is sent or a report comes.
+    pub fn core_due(&self) -> f64 {
+        self.terms.routine.as_ref().map_or(f64::INFINITY, |(_, expecting)| expecting.due())
+    }
+
+    pub fn report_due(&self) -> f64 {
+        self.terms.routine.as_ref().map_or(f64::INFINITY, |(telling, _)| telling.due)
+    }
+
+    /// The body of a routine report, if one is at least half due: they leave together, as the core's do.
+    pub fn take_report(&mut self, py: Python<'_>, local_stamp: u32, now: f64) -> Option<Bytes> {
+        let Terms { routine: Some((telling, _)), calls, window, stamp, .. } = &mut self.terms else {
+            return None;
+        };
+        let elapsed = now - telling.reported_at;
+        if telling.due - now > elapsed {
+            return None;
+        }
+        (telling.due, telling.reported_at, self.unreported) = (f64::INFINITY, now, (0, 0));
+        (calls.light_bytes, calls.many_bytes) = (telling.light_bytes, telling.many_bytes);
+        for due in [&mut calls.report_at, &mut calls.prompt_at, &mut calls.quick_at] {
+            *due += elapsed;
+        }
+        Some(telling.compose(window.borrow(py).newest as u32, *stamp, local_stamp).into())
     }
 }

@@ -5,7 +5,10 @@ before it does anything else it *reclaims* them, with tallies of what they carri
 can seal at any time, and no nonce is used twice.
 
 Going out, a frame needs an *order* for its bin. Coming in, a shard must be authentic and the next that its
-path owes. All else is handed back, and the core's own way is the specification. The engine in Python has
+path owes. A path whose reports hold no news has a *routine*: the fast path repeats the core's last report
+with new totals, and takes the peer's until one differs or is overdue.
+
+All else is handed back, and the core's own way is the specification. The engine in Python has
 no fast path. This module only describes the compiled one, and the values that it is given.
 """
 
@@ -73,32 +76,44 @@ Loan = tuple[int, int, object, object, object]
 Pace = tuple[float, float, float, float, float, float, float, float]
 # When to call the core: within how long of sending, and then what `Reporter.deadlines` says.
 Calls = tuple[float, float, float, float, float, float]
+# While a path's reports hold no news, the fast path sends ours and takes the peer's.
+# Ours: the body to fill in, when it is due and when the last left, the two counts of bytes in `Calls` just
+# after one, and `Arrivals.totals`.
+Telling = tuple[bytes, float, float, float, float, tuple[int, int, int, int | None]]
+# The peer's: the body expected; the last one's newest counter, shards and bytes; its lag, and by how many
+# stamps the next may differ; when it came, the hold that it announced, and the least patience beyond that;
+# when an answer is overdue; when to poll, and how soon after data instead; and the next counter.
+Expecting = tuple[bytes, tuple[int, int, int], int, int, float, float, float, float, float, float, int]
 # A path's id, route and overhead, and whether it may batch;
 # its sealer, next counter and bytes sent;
 # its opener (or None, to open nothing), `Window` and latest stamp;
 # its turn for parity, and what each parity shard adds to that;
-# and last the body of a routine report, or None. One of that length and state need not call the core at once.
+# and last, how many packets on other paths earn it a poll, and its routine if it has one.
 Port = tuple[
     int, Route, int, bool,
     object, int, int,
     object, object, int,
     float, float,
-    Pace, Calls, bytes | None,
+    Pace, Calls,
+    float, tuple[Telling, Expecting] | None,
 ]  # fmt: skip
 
 # Shards sent at one instant: the counter after the last, when, the path's bytes so far, and bytes for each.
 Train = tuple[int, float, int, float]
 Burst = tuple[int, int, int]  # the arguments of `OffloadTest.note_batch`
 Kept = tuple[Any, int, float, list[bytes]]  # the cover's owner, the first counter, when, and the bodies
+# The counter after each report; when the last left; and the shards, bytes and least lag that came since.
+Reports = tuple[list[int], float, int, int, int | None]
 # A path's id, its trains and the largest, its data and parity shards, its pinned bytes, and its credit and as
 # of when.
-Departures = tuple[int, list[Train], Burst | None, int, int, int, float, float, list[Kept]]
+Departures = tuple[int, list[Train], Burst | None, int, int, int, float, float, list[Kept], Reports | None]
 Timing = tuple[int, int, float]  # a shard's stamp, and ours and the time when it came
 Heard = tuple[int, int, Timing, bytes]  # a control shard's kind, size, timing and body
-# Data and parity that came in quick succession: how many shards of each, their bytes, whether any was bare,
-# the timing of the first, and the arguments of `Arrivals.note_later` for them all.
-Run = tuple[int, int, int, bool, Timing, tuple[float, int, int, int, float]]
-Arrival = tuple[int, Run | None, Heard | None]  # what one path brought, in that order
+# Data, parity and routine reports that came in quick succession: how many shards of each, their bytes,
+# whether any was bare, the timing of the first, and the arguments of `Arrivals.note_later` for them all.
+Run = tuple[int, int, int, int, bool, Timing, tuple[float, int, int, int, float]]
+# What one path brought, in that order. In the middle is the run's last report, with when it came.
+Arrival = tuple[int, Run | None, tuple[float, bytes] | None, Heard | None]
 # When it last carried anything, the frames sent, ..., the paths that had shards rebuilt, and rebuilt shards
 # that it could not open.
 Tallies = tuple[float, int, list[Departures], list[Arrival], bytes, list[bytes] | None]
@@ -108,7 +123,10 @@ BinTally = tuple[int, int, int, int, float, float]
 
 class FastPath(Protocol):
     sources: object  # the `SourceRanges` that frames may come from; others are left to the core
-    core_due: float  # when the core must be polled
+
+    @property
+    def core_due(self) -> float:
+        """When the core must be polled."""
 
     @property
     def due(self) -> float:
@@ -144,7 +162,7 @@ class FastPath(Protocol):
         """Returns those that are left to the core."""
 
     def tick(self, now: float) -> None:
-        """Close the rounds that are due, and repair what waited for all sockets to be read."""
+        """Send the parity and reports that are due, and repair what waited for all sockets to be read."""
 
     def take(self) -> tuple[list[bytes], list[tuple[Route, list[bytes], bool]]]:
         """Frames for the device; and datagrams to send, with whether they may leave as a batch."""

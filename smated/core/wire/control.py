@@ -7,6 +7,7 @@ release can add either.
 import math
 from dataclasses import dataclass, field
 from enum import IntEnum
+from functools import lru_cache
 from struct import Struct
 from struct import error as StructError
 from typing import NamedTuple
@@ -151,9 +152,10 @@ class Control:
                 self.limit = 1000.0 * _LIMIT.unpack_from(value)[0]
 
 
-def is_routine(body: bytes) -> bool:
-    """Whether there is room in it for no more than a state, a report and a hold."""
-    return len(body) <= 3 * _FIELD.size + _STATE.size + _REPORT.size + _HOLD.size
+@lru_cache
+def routine_body(down: int, hold: float) -> bytes:
+    """What a path that is up says when it has nothing to add to a report, whose fields are left zero."""
+    return Control(State.UP, down, Report(0, 0, 0, 0, 0, 0), hold=hold).encode()
 
 
 def padding(size: int) -> bytes:

@@ -19,7 +19,6 @@ from smated.core import output
 from smated.core.engine import Batch
 from smated.core.engine.fast_path import FastPath
 from smated.core.limiter import Limiter
-from smated.core.timer import EARLIEST_SHARE
 from smated.linux.packets.agenda import Agenda
 from smated.linux.packets.engine import Inbox, Relay, relay_datagrams
 from smated.linux.packets.tun import BATCH_BYTES, Tun
@@ -33,7 +32,6 @@ BATCH_DATAGRAMS = 256  # reading stops here, a millisecond or two of work, to gi
 BATCH_FRAMES = 256  # of all devices together, so that many cannot crowd out the socket that they share
 LEAST_FRAMES = 32  # of each
 CROWD_DATAGRAMS = 64  # fewer in one read show that the socket is not about to overflow
-INVITE_SECONDS, MOST_INVITED = 0.025, 10  # how near its deadline a core may join a turn, and how many
 TURN_SECONDS = 0.001  # after which the packets that have come meanwhile go first
 
 
@@ -89,7 +87,6 @@ class Device:
     on_frame_limit: Callable[[int], None]
     on_fault: Callable[[BaseException], None]
     frame_limit: int = 0
-    polled_at: float = 0.0
     fast_path: FastPath | None = None
     relay: Relay = field(init=False)
 
@@ -274,20 +271,11 @@ class Pump:
         if now - self._agenda.alarm_at > PAUSE_SECONDS:
             for source in list(self._sockets):
                 self._read_socket(source, source.fileno())
-        self._invite(now)
         self._next_turn = None
         self._poll_due(now + max(TURN_SECONDS, now - self._interrupted_at))
         self._interrupted_at = monotonic() if self._due else math.inf
         if self._due and not self._next_turn:
             self._next_turn = self._loop.call_soon(self._turn)
-
-    def _invite(self, now: float) -> None:
-        """Most of a poll's cost is in cold caches. So cores that are nearly due join, and fall into step."""
-        while len(self._due) < MOST_INVITED and (relay := self._agenda.first(now + INVITE_SECONDS)):
-            device = self._by_relay[relay]
-            if now - device.polled_at < EARLIEST_SHARE * (relay.wake_at - device.polled_at):
-                return
-            relay.wake_at, self._due[device] = math.inf, None
 
     def _poll_due(self, until: float) -> None:
         for device in list(self._due):
@@ -303,8 +291,7 @@ class Pump:
 
     def _poll(self, device: Device) -> None:
         core, relay = device.core, device.relay
-        device.polled_at = monotonic()
-        result = core.poll(device.polled_at)
+        result = core.poll(monotonic())
         for route, datagrams in result.datagrams:
             route.send(datagrams, core.count_drop)  # type: ignore[attr-defined]  # it is one of ours
         if result.frames and (refused := device.tun.write(result.frames)):

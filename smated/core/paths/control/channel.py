@@ -1,16 +1,17 @@
 """One path's control channel: which shard is due on it, and when it next needs attention."""
 
-from smated.core.engine.fast_path import Calls
+from smated.core.engine.fast_path import Calls, Expecting, Telling
 from smated.core.limiter import Events
 from smated.core.output import Reading
 from smated.core.paths.control.polling import URGENT_SECONDS, Needs, Poller
 from smated.core.paths.control.probing import Prober
 from smated.core.paths.control.reporting import Reporter
 from smated.core.paths.path import Path
+from smated.core.paths.traffic.ledger import LEAST_PATIENCE_SECONDS
 from smated.core.paths.traffic.sender import Sender
 from smated.core.timer import AT_ONCE, EARLIEST_SHARE, NEVER, Timer
-from smated.core.wire.control import Control, State
-from smated.core.wire.header import Kind
+from smated.core.wire.control import Control, State, routine_body
+from smated.core.wire.header import STAMPS_PER_SECOND, Kind
 
 MERGE_SHARE = 0.5  # a poll or report this far through its interval leaves with a report rather than after it
 _LIMIT_SECONDS = 1.0  # for which a limit that has held traffic back is news
@@ -56,6 +57,25 @@ class Channel:
     def calls(self) -> Calls:
         """When `note_packets` and `note_arrival` would want attention, for the fast path to ask in time."""
         return self.path.liveness.peer_hold or URGENT_SECONDS, *self.reporter.deadlines()
+
+    def routine(self, down: int, may_hold: bool, now: float) -> tuple[Telling, Expecting] | None:
+        """For the fast path, while there is nothing to say or expect but reports. It replaces the timer."""
+        path = self.path
+        ledger, liveness, signals = path.ledger, path.liveness, path.rate.signals
+        is_calm = path.rate.state == "calm" and path.is_answering and now < liveness.overdue_at
+        if not (is_calm and ledger.latest) or path.is_stream or path.is_probing or path.is_dormant(now):
+            return None
+        owes = self.owes_poll or self.owes_report or self.owes_receipt or self.prober.has_echo
+        if owes or self._state_sent is not State.UP or self.limit(now):
+            return None
+        if not (telling := self.reporter.telling(down, may_hold, now)):
+            return None
+        hold, margin = liveness.peer_hold, int(signals.tolerance() / 2 * STAMPS_PER_SECOND)
+        return telling, (
+            *(routine_body(down, hold), ledger.report[:3], ledger.report.lag, margin),
+            *(ledger.answered_at, hold, LEAST_PATIENCE_SECONDS, liveness.next_deadline(path, now)),
+            *(sum(self.poller.schedule(now)), NEVER if hold else URGENT_SECONDS, ledger.counter),
+        )
 
     def hear(self, control: Control, stamp: int, now: float) -> None:
         """Take the fields that concern this path alone."""

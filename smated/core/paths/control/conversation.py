@@ -6,6 +6,7 @@ requests for a rekey.
 
 from collections.abc import Callable
 
+from smated.core.engine.fast_path import Expecting, Telling
 from smated.core.limiter import Events
 from smated.core.output import Reading, Route
 from smated.core.paths.control.changes import PathChanges
@@ -166,6 +167,18 @@ class Conversation:
             else:
                 self.timer.between(channel.timer.earliest, channel.timer.latest)
 
+    def routines(self, now: float) -> dict[Path, tuple[Telling, Expecting]]:
+        """Of the paths whose reports the fast path may take over."""
+        if self.ask_for_rekey or not self._exchange.is_delivered:
+            return {}
+        down, channels = self._down(), self.channels.items()
+        routines = {path: channel.routine(down, self._may_hold_reports, now) for path, channel in channels}
+        return {path: routine for path, routine in routines.items() if routine}
+
+    def _down(self) -> int:
+        """A bit for each path that is down."""
+        return sum([1 << path.id for path in self._table.listed if path.liveness.state is State.DOWN])
+
     def _gather_reports(self, now: float) -> None:
         """Waking costs more than a report does, so the paths' reports fall into step and leave together."""
         ripe = [channel for channel in self.channels.values() if channel.is_report_due(MERGE_SHARE, now)]
@@ -200,9 +213,7 @@ class Conversation:
         control.receipt, control.rekey = receipt, self.ask_for_rekey
         if self._tells_limits:
             control.limit = channel.limit(now)
-        for path in self._table.listed:
-            if path.liveness.state is State.DOWN:
-                control.down |= 1 << path.id
+        control.down = self._down()
         if kind == Kind.POLL:
             control.chunk = self._exchange.chunk()
         self._sender.send(channel.path, kind, [control.encode()], now)

@@ -56,6 +56,11 @@ class Poller:
         self._packets += count
         return before < _BUSY_PACKETS <= self._packets or before < self._quota <= self._packets
 
+    @property
+    def packets_until_poll(self) -> float:
+        """That the tunnel may carry by other paths before this one has earned a poll."""
+        return self._quota - self._packets if self._packets < self._quota else math.inf
+
     def note_poll(self, now: float) -> None:
         self._polled_at = self._asked_at = now
         self._packets = 0

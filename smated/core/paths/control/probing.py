@@ -26,6 +26,10 @@ class Prober:
         self._heard, self._echoes_left = (counter, size), _ECHOES
         return True
 
+    @property
+    def has_echo(self) -> bool:
+        return self._echoes_left > 0
+
     def take_echo(self) -> tuple[int, int] | None:
         """What the next control shard is to say of the peer's probes."""
         if not self._echoes_left:

@@ -7,8 +7,10 @@ held back, and the peer allows for that before it takes the path for silent.
 
 import math
 
+from smated.core.engine.fast_path import Telling
 from smated.core.paths.path import Path
 from smated.core.paths.traffic.ledger import REPORT_SECONDS
+from smated.core.wire.control import routine_body
 from smated.core.wire.header import MAX_DATAGRAM_BYTES, Kind
 
 # Twice this is within the time that liveness allows, so a path is down no later for held reports.
@@ -61,15 +63,27 @@ class Reporter:
 
     def next_hold(self, may_hold: bool, now: float) -> float:
         """Call before a report is made. Returns the hold that it is to announce, or 0 for none."""
-        tally, arrivals = self._path.tally, self._path.arrivals
-        rate = (tally.bytes_received - self._bytes_received) / max(now - arrivals.reported_at, REPORT_SECONDS)
-        if arrivals.unreported > 1 and rate > _LIGHT_BYTES / HOLD_SECONDS:
+        self.weigh(self._path.arrivals.unreported > 1, self._path.tally.bytes_received, now)
+        self.is_holding, self._is_asked = may_hold and now >= self._prompt_until, False
+        return HOLD_SECONDS if self.is_holding else 0.0
+
+    def weigh(self, is_several: bool, bytes_received: int, now: float) -> None:
+        """What a report is about to cover, and whether that is more than one shard."""
+        tally, elapsed = self._path.tally, max(now - self._path.arrivals.reported_at, REPORT_SECONDS)
+        if is_several and (bytes_received - self._bytes_received) / elapsed > _LIGHT_BYTES / HOLD_SECONDS:
             self._stay_prompt(now + _LOAD_MEMORY_SECONDS)
         if tally.shards_lost > self._shards_lost:
             self._stay_prompt(now + _LOSS_MEMORY_SECONDS)
-        self._bytes_received, self._shards_lost = tally.bytes_received, tally.shards_lost
-        self.is_holding, self._is_asked = may_hold and now >= self._prompt_until, False
-        return HOLD_SECONDS if self.is_holding else 0.0
+        self._bytes_received, self._shards_lost = bytes_received, tally.shards_lost
+
+    def telling(self, down: int, may_hold: bool, now: float) -> Telling | None:
+        """For the fast path, if the next reports are to announce what the last did."""
+        arrivals, interval = self._path.arrivals, self.interval()
+        would_hold = may_hold and now >= self._prompt_until and not self._is_asked
+        if arrivals.gaps or self.is_holding != would_hold or (self.is_holding and interval < HOLD_SECONDS):
+            return None
+        body, since = routine_body(down, HOLD_SECONDS * self.is_holding), arrivals.reported_at
+        return body, since + interval, since, _LIGHT_BYTES * self.is_holding, _MANY_BYTES, arrivals.totals
 
     def _stay_prompt(self, until: float) -> None:
         self._prompt_until = max(self._prompt_until, until)

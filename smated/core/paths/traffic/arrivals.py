@@ -87,6 +87,16 @@ class Arrivals:
             self.newest & MASK, self._shards & MASK, self._size & MASK, self._local_stamp, held, lag
         )
 
+    @property
+    def totals(self) -> tuple[int, int, int, int | None]:
+        """What the next report starts from: shards, bytes, our stamp on the newest, and the least lag."""
+        return self._shards & MASK, self._size & MASK, self._local_stamp, self._lag
+
+    def note_reported(self, unreported: int, least_lag: int | None, at: float) -> None:
+        """The fast path has made a report, and this has come since."""
+        self._prune(at)
+        self.unreported, self.reported_at, self._lag = unreported, at, least_lag
+
     def _prune(self, now: float) -> None:
         since, floor = self._aged
         if now - since > _WINDOW_SECONDS:

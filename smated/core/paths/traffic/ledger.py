@@ -11,6 +11,8 @@ from smated.core.wire.control import Report
 from smated.core.wire.header import FIRST_NUMBER, STAMPS_PER_SECOND, ahead
 
 REPORT_SECONDS = 0.02  # the peer holds a report back no longer than this
+_LEAST_VARIATION_SECONDS = 0.015
+LEAST_PATIENCE_SECONDS = _LEAST_VARIATION_SECONDS + REPORT_SECONDS + 0.005  # beyond a round trip
 _MAX_ENTRIES = 20_000
 _FIRST_ROUND_TRIP_SECONDS = 0.3
 _RECENT_ROUND_TRIPS = 6
@@ -43,7 +45,7 @@ class Ledger:
         self.sent_bytes = 0
         self._entries: deque[Train] = deque(maxlen=_MAX_ENTRIES)
         self._questions: deque[Train] = deque(maxlen=_MAX_ENTRIES)  # those that want a report
-        self._report = Report(0, FIRST_NUMBER, FIRST_NUMBER, 0, 0, 0)
+        self.report = Report(0, FIRST_NUMBER, FIRST_NUMBER, 0, 0, 0)
 
     def sent(self, shards: int, size: int, wants_report: bool, now: float) -> None:
         self.counter += shards
@@ -54,13 +56,15 @@ class Ledger:
             self.asked_at = now
             self._questions.append(train)
 
-    def carried(self, trains: list[Train]) -> int:
-        """The fast path has sent these, of data or parity. Returns their bytes."""
+    def carried(self, trains: list[Train], questions: list[Train]) -> int:
+        """The fast path has sent these, of which the `questions` want a report. Returns their bytes."""
         before = self.sent_bytes
-        self.counter, self.asked_at, self.sent_bytes, _ = trains[-1]
+        self.counter, _, self.sent_bytes, _ = trains[-1]
         self.in_flight += self.sent_bytes - before
         self._entries += trains
-        self._questions += trains
+        if questions:
+            self._questions += questions
+            self.asked_at = questions[-1][1]
         return self.sent_bytes - before
 
     @property
@@ -80,7 +84,7 @@ class Ledger:
     def patience(self) -> float:
         """How long an answer may take (RFC 6298, with the peer's delay and a scheduler's hiccup)."""
         round_trip = max(self.round_trip, self.latest.round_trip) if self.latest else self.round_trip
-        return round_trip + max(4 * self._variation, 0.015) + REPORT_SECONDS + 0.005
+        return round_trip + max(4 * self._variation - _LEAST_VARIATION_SECONDS, 0.0) + LEAST_PATIENCE_SECONDS
 
     def settle(self, report: Report, overhead: int, now: float) -> Delivery | None:
         """None if the report tells of nothing new."""
@@ -108,7 +112,7 @@ class Ledger:
         self, report: Report, overhead: int, sent_at: float, sent_bytes: float, round_trip: float
     ) -> Delivery:
         """Unwrap the report's fields by their distance from the last one's."""
-        previous, self._report = self._report, report
+        previous, self.report = self.report, report
         last = self.latest or Delivery(0, 0, 0, 0, 0, 0, 0, 0)
         shards = ahead(report.shards, previous.shards)
         return Delivery(
