@@ -15,6 +15,8 @@ const MAX_HELD_BYTES: usize = 24 << 20;
 const PIECE_COST_BYTES: usize = 250;
 const BIN_COST_BYTES: usize = 400;
 const CHECK_SECONDS: f64 = 0.006;
+/// More are not worth searching at every datagram.
+const FEW_GAPS: usize = 16;
 const SWEEP_SECONDS: f64 = 3.0;
 const BUCKETS: [f64; 10] = [0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1.0];
 
@@ -202,12 +204,18 @@ impl Resequencer {
         &mut self.common.frames
     }
 
-    /// The deadline, which is called off once every gap has closed.
-    pub fn gap_deadline(&mut self) -> f64 {
-        if self.common.gapped.is_empty() {
+    /// When a piece will have been held for `patience`, but no sooner than the deadline.
+    pub fn gap_deadline(&mut self, patience: f64) -> f64 {
+        let gapped = &self.common.gapped;
+        if gapped.is_empty() {
             self.deadline = f64::INFINITY;
         }
-        self.deadline
+        if gapped.len() > FEW_GAPS {
+            return self.deadline;
+        }
+        let bins = gapped.values().filter_map(|tag| self.bins.get(tag));
+        let oldest = bins.filter_map(|bin| bin.held.get(bin.by_arrival.values().next()?));
+        self.deadline.max(oldest.fold(f64::INFINITY, |first, piece| first.min(piece.came)) + patience)
     }
 
     fn count_drops(&mut self, py: Python<'_>) -> PyResult<()> {

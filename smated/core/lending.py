@@ -40,12 +40,13 @@ class Lending:
         self.shards = 0  # that the fast path has taken in
 
     def lend(self, session: Session | None, deadline: float, now: float) -> None:
-        """Until `reclaim`. `deadline` is the core's next, apart from the conversation's."""
+        """Until `reclaim`. `deadline` is the core's next, apart from the conversation's and the gaps'."""
         if not self._fast_path:
             return
         self._session, self._sender.is_lent = session, session is not None
         if session is None:
-            self._fast_path.lend(None, [], max(min(deadline, self._conversation.timer.latest), now))
+            deadline = min(deadline, self._conversation.timer.latest, self._egress.resequencer.deadline)
+            self._fast_path.lend(None, [], max(deadline, now))
             return
         ports: list[Port] = []
         flows = self._ingress.flows
@@ -54,6 +55,8 @@ class Lending:
             is_watched = self._rerouting.watches(path)
             if not (routine := routines.get(path) if path.route and not is_watched else None):
                 deadline = min(deadline, channel.timer.latest)
+            if path.arrivals.gaps:
+                deadline = min(deadline, self._egress.resequencer.deadline)
             if path.route:
                 ledger, arrivals, share = path.ledger, path.arrivals, path.settings.parity_share
                 pace = (

@@ -184,15 +184,15 @@ class Tunnel:
             self._tidy(now)
         deadline = min(
             transmit_due,
-            self._egress.resequencer.deadline,
             self._session_due,
             self._rerouting.deadline,
             self._ingress.review_timer.latest,
             self._tidy_timer.latest,
         )
-        self._polled_at, self._deadline = now, max(min(deadline, conversation.timer.latest), now)
         self._lending.lend(self._keyring.current, deadline, now)
-        return Output(frames, self._sender.take(), self._events.take(), self._deadline)
+        deadline = max(min(deadline, conversation.timer.latest, self._egress.resequencer.deadline), now)
+        self._polled_at, self._deadline = now, self.fast_path.core_due if self.fast_path else deadline
+        return Output(frames, self._sender.take(), self._events.take(), deadline)
 
     @property
     def frame_limit(self) -> int:

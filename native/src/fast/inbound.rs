@@ -12,6 +12,9 @@ use crate::wire::{ahead, counter_of, stamp_of, COVERED, PARITY, POLL, REPORT};
 /// So many datagrams in one read mean that the rest of their rounds is waiting at the other sockets.
 const BULK_DATAGRAMS: usize = 8;
 
+/// While no path has lost a shard, a shorter gap comes from their unequal delays, and closes by itself.
+pub const GAP_SECONDS: f64 = 0.03;
+
 impl FastPath {
     /// Takes shards for as long as each is authentic, and the next that its path owes. Returns how many.
     pub fn receive(&mut self, datagrams: &[Bytes], route: &Bound<'_, PyAny>, now: f64) -> PyResult<usize> {
@@ -106,7 +109,7 @@ impl FastPath {
         if is_allowed {
             self.frames.append(resequencer.whole());
         }
-        self.called_at = self.called_at.min(if is_allowed { resequencer.gap_deadline() } else { now });
+        self.gap_due = if is_allowed { resequencer.gap_deadline(GAP_SECONDS) } else { now };
         Ok(())
     }
 

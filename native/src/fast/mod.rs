@@ -57,6 +57,7 @@ pub struct FastPath {
     sources: Option<Py<SourceRanges>>,
     /// Apart from the ports' own times, which move on while all goes well.
     called_at: f64,
+    gap_due: f64,
 
     orders: Vec<Standing>,
     /// By the address of the bin, which its order keeps alive.
@@ -88,10 +89,12 @@ pub struct FastPath {
 impl FastPath {
     #[new]
     fn new() -> Self {
-        Self { called_at: f64::INFINITY, ..Self::default() }
+        Self { called_at: f64::INFINITY, gap_due: f64::INFINITY, ..Self::default() }
     }
 
-    fn lend(&mut self, loan: Option<Loan>, ports: Vec<Terms>, core_due: f64) {
+    fn lend(&mut self, py: Python<'_>, loan: Option<Loan>, ports: Vec<Terms>, core_due: f64) {
+        let gap_due = |loan: &Loan| loan.resequencer.borrow_mut(py).gap_deadline(inbound::GAP_SECONDS);
+        self.gap_due = loan.as_ref().map_or(f64::INFINITY, gap_due);
         self.ports.clear();
         self.ports.extend(ports.into_iter().map(Port::new));
         (self.loan, self.called_at, self.packets) = (loan, core_due, 0);
@@ -178,7 +181,7 @@ impl FastPath {
 
     #[getter]
     fn core_due(&self) -> f64 {
-        self.ports.iter().map(Port::core_due).fold(self.called_at, f64::min)
+        self.ports.iter().map(Port::core_due).fold(self.called_at.min(self.gap_due), f64::min)
     }
 
     #[getter]

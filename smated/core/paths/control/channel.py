@@ -62,7 +62,7 @@ class Channel:
         """For the fast path, while there is nothing to say or expect but reports. It replaces the timer."""
         path = self.path
         ledger, liveness, signals = path.ledger, path.liveness, path.rate.signals
-        is_calm = path.rate.state == "calm" and path.is_answering and now < liveness.overdue_at
+        is_calm = path.rate.can_wait(now) and path.is_answering and now < liveness.overdue_at
         if not (is_calm and ledger.latest) or path.is_stream or path.is_probing or path.is_dormant(now):
             return None
         owes = self.owes_poll or self.owes_report or self.owes_receipt or self.prober.has_echo

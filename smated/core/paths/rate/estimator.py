@@ -13,6 +13,7 @@ from smated.core.paths.traffic.ledger import Delivery
 
 FIRST_RATE = 60e6 / 8  # ahead of a new TCP connection, which doubles sooner than we hear back
 _PROOF_LASTS_SECONDS = 30.0
+_UNLIMITED_SECONDS = 1.0  # longer than the pauses between a video's bursts
 _CLOCK_DRIFT = 0.001  # the floor of an idle path may rise this fast
 _ACCELERATION, _MAX_GROWTH = 1.7, 1.5  # of growth, in one loop of feedback
 _FIRST_GROWTH, _GROWTH_AFTER_LOSS = 0.012, 0.002  # to meet that limit again costs shards, so it is slower
@@ -71,6 +72,15 @@ class RateEstimator(LinkModel):
     def was_full(self, since: float) -> bool:
         return self.measured_at > since or self.estimate >= self.ceiling
 
+    def can_wait(self, now: float) -> bool:
+        """Whether reports that show no change may go unheard: the pace holds nothing back."""
+        is_free = now - self.limited_at > _UNLIMITED_SECONDS and now >= self.slow_until
+        return self.state in ("calm", "growing") and is_free and self._is_clear
+
+    @property
+    def _is_clear(self) -> bool:
+        return self.signals.loss < 1e-4 and self.signals.queue < self.signals.tolerance() / 2
+
     def interrupt(self) -> None:
         """The path has been down or has moved, so its floor may be another. Its rate may well not be."""
         self.signals.forget()
@@ -107,9 +117,8 @@ class RateEstimator(LinkModel):
 
     def _has_no_news(self, step: Span, now: float) -> bool:
         """A light load that the path has carried before, and no queue, loss or doubt."""
-        is_clear = self.signals.loss < 1e-4 and self.signals.queue < self.signals.tolerance() / 2
         is_light = not self._loaded and step.send_rate < self.proven * (1 + _HEADROOM)
-        return is_clear and is_light and self.estimate >= self.capacity
+        return self._is_clear and is_light and self.estimate >= self.capacity
 
     def _needs_drain(self, step: Span, now: float) -> bool:
         """Drains go by the clock, so that our paths through one bottleneck drain together."""
