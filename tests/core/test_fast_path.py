@@ -4,6 +4,7 @@ The engine in Python declines every order, so there the two runs are the same.
 """
 
 import dataclasses
+from unittest.mock import Mock
 
 import pytest
 
@@ -205,3 +206,38 @@ def test_a_packet_that_exceeds_a_small_mtu_is_cut_to_fit():
     stream = Stream(pair.site, pps=20, flows=1, sizes=(580,))
     pair.run(2)
     assert stream.stop().faults == {}
+
+
+@pytest.mark.parametrize("load", ["a call", "sparse video", "dense video"])
+def test_steady_traffic_seldom_wakes_the_core_yet_is_reported_as_often(load):
+    def scenario(orders):
+        pair = Pair(links(), protect=1, orders=orders, settle=3)
+        for end in (pair.site, pair.hub):
+            LOADS[load](end)
+        pair.run(1.5)
+        before = shards(pair.site, "shards_sent", "control")
+        pair.site.core.poll = poll = Mock(wraps=pair.site.core.poll)
+        pair.run(1)
+        assert poll.call_count < 15 or not (orders and HAS_FAST_PATH)
+        assert not any(path.shards_lost for end in (pair.site, pair.hub) for path in end.status.paths)
+        return shards(pair.site, "shards_sent", "control") - before, pair.hub.path(0).round_trip
+
+    (fast_reports, fast_trip), (slow_reports, slow_trip) = both_ways(scenario)
+    assert fast_reports == pytest.approx(slow_reports, rel=0.3)
+    assert fast_trip == pytest.approx(slow_trip, abs=0.002)
+
+
+@pytest.mark.parametrize("change", [{"mbit": 1}, {"loss": 0.2}], ids=["throttled", "lossy"])
+def test_news_in_a_report_reaches_the_core_as_soon(change):
+    def scenario(orders):
+        pair = Pair(links(), protect=1, orders=orders, settle=3)
+        LOADS["dense video"](pair.site)
+        pair.run(1.7)
+        pair.links[0].set(**change)
+        began, rate = pair.clock.now, pair.site.core._paths.by_id[0].rate  # status would wake the core
+        while rate.signals.queue < 0.02 and not rate.signals.loss and pair.clock.now < began + 1:
+            pair.run(0.005)
+        return pair.clock.now - began
+
+    fast, slow = both_ways(scenario)
+    assert fast < slow + 0.025 < 0.5  # one report
