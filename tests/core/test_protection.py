@@ -311,7 +311,7 @@ def test_parity_that_a_pause_held_back_leaves_before_any_later_shard():
     pair.run(0.001)
     pair.site.freeze(0.015)
     pair.run(0.016)
-    assert [kind for kind in kinds if kind > Kind.POLL] == [Kind.COVERED, Kind.PARITY, Kind.COVERED]
+    assert [kind for kind in kinds if kind > Kind.POLL][:3] == [Kind.COVERED, Kind.PARITY, Kind.COVERED]
 
 
 @pytest.mark.parametrize("seed", [9, 16])

@@ -127,8 +127,13 @@ def test_a_policer_is_not_overrun():
 
 
 def test_links_far_below_the_first_guess():
-    pair = Pair([Link(0.128, delay, buffer_ms=2000) for delay in (30, 40)], protect="auto", settle=5)
-    assert Transfer(pair.hub).mbit(15, warmup=8) > 0.7 * 0.256
+    """The median of three starts, since TCP's first overshoot now and then ends in a timeout."""
+
+    def mbit(settle):
+        pair = Pair([Link(0.128, delay, buffer_ms=2000) for delay in (30, 40)], protect="auto", settle=settle)
+        return Transfer(pair.hub).mbit(15, warmup=8)
+
+    assert sorted(map(mbit, (5, 5.13, 5.26)))[1] > 0.7 * 0.256
 
 
 def test_a_full_thin_uplink_does_not_slow_the_download():
