@@ -190,7 +190,9 @@ class Ingress:
                 path.refill(late, now)
             deadline = self._serve(waiting, now)
         if self._padding.running:
-            deadline = min(deadline, self._padding.serve(late, now))
+            lanes = [each.plan.heavy for each in waiting if each.queue.heavy]
+            awaited = [path for lane in lanes if lane.parity for path in lane.stripe]
+            deadline = min(deadline, self._padding.serve(awaited, late, now))
         self._is_drained = deadline == NEVER
         if self._orders and self._is_drained:
             self._orders.give(self._schedulers, now)

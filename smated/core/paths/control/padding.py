@@ -57,11 +57,15 @@ class PaddingTests:
             if path not in self.running and (failed or path in unproven):
                 self._start_if_rested(path, failed, load, now)
 
-    def serve(self, late: float, now: float) -> float:
-        """Use the room that traffic has left. Returns when to do so again."""
+    def serve(self, awaited: Collection[Path], late: float, now: float) -> float:
+        """Use the room that traffic has left. Returns when to do so again.
+
+        The `awaited` paths keep room for one shard: a round needs it on all of them at the same moment.
+        """
         self.running = [path for path in self.running if self._goes_on(path, now)]
         for path in self.running:
-            self._last[path].cost += pad(self._sender, path, path.mtu.mtu, late, now)
+            reserve = SHARD_BYTES if path in awaited else 0
+            self._last[path].cost += pad(self._sender, path, path.mtu.mtu, late, now, reserve=reserve)
         return now + min((max(SHARD_BYTES / 2 / path.pace, 0.001) for path in self.running), default=math.inf)
 
     def _start_if_rested(self, path: Path, failed: bool, load: float, now: float) -> None:
@@ -81,12 +85,14 @@ class PaddingTests:
         return now < test.ends
 
 
-def pad(sender: Sender, path: Path, size: int, late: float, now: float, most: float = math.inf) -> int:
-    """Fill the path's room with shards of that size, up to about `most` bytes. Returns the bytes sent."""
+def pad(
+    sender: Sender, path: Path, size: int, late: float, now: float, most: float = math.inf, reserve: int = 0
+) -> int:
+    """Fill the room beyond `reserve` with shards of that size, up to about `most` bytes. Returns those."""
     path.refill(late, now)
     if path.room <= most:
         path.rate.limited_at = now
-    count = min(math.ceil(min(path.room, most) / size), _MAX_SHARDS)
+    count = min(math.ceil(min(path.room - reserve, most) / size), _MAX_SHARDS)
     if count <= 0:
         return 0
     _send(sender, path, size, count, now)
