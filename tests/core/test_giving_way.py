@@ -57,11 +57,11 @@ def test_a_crowd_of_small_feeds_stops_losing_packets():
     assert pair.site.traffic_class().queue_drops == drops
 
 
-def test_congestion_controlled_udp_flows_on_slow_links_have_their_parity_once_they_have_started():
-    pair = Pair([Link(2, 20), Link(2, 20)], protect=1)
-    Transfer(pair.site, flows=3, protocol=UDP)
-    samples = [pair.run(0.1) or in_force(pair) for _ in range(60)]
-    assert set(samples[40:]) == {1}  # their slow start may be taken for a feed
+@pytest.mark.parametrize(("flows", "delay"), [(2, 5), (2, 20), (3, 20), (3, 60)])
+def test_several_congestion_controlled_udp_flows_keep_their_parity(flows, delay):
+    pair = Pair([Link(2, delay), Link(2, delay)], protect=1)
+    Transfer(pair.site, flows=flows, protocol=UDP)
+    assert {pair.run(0.1) or in_force(pair) for _ in range(60)} == {1}
 
 
 @pytest.mark.parametrize(("pps_without_parity", "is_unresponsive"), [(100, True), (150, False)])
@@ -76,16 +76,19 @@ def test_a_flow_that_speeds_up_once_parity_has_given_way_is_no_feed(pps_without_
     assert (verdicts[0], verdicts[9], verdicts[-1]) == (False, True, is_unresponsive)
 
 
-@pytest.mark.parametrize("protect", [1, "auto"])
-def test_a_protection_path_takes_the_data_of_a_working_one_that_fails(protect):
-    count = 3
+@pytest.mark.parametrize(
+    ("protect", "timing"), [(1, 0), ("auto", 0), *[(2, timing) for timing in (0, 1, 4, 9)]]
+)
+def test_a_protection_path_takes_the_data_of_a_working_one_that_fails(protect, timing):
+    count = 2 + (1 if protect == "auto" else protect)
     roles = {number: {"role": "protection", "upload": 2e6} for number in range(2, count)}
     paths = {number: {"upload": 2e6} for number in range(2)} | roles
-    pair = Pair([Link(2, 10 + 2 * number) for number in range(count)], protect=protect, paths=paths)
+    links = [Link(2, 10 + 2 * number) for number in range(count)]
+    pair = Pair(links, protect=protect, paths=paths, seed=1 + timing)
     stream = feed(pair, 2.4)
-    pair.run(2)
+    pair.run(2 + 0.137 * timing)
     assert pair.site.path(2).shards_sent["data"] == 0
-    pair.outage(0, seconds=3, rest=0)
+    pair.outage(timing % 2, seconds=3, rest=0)
     assert stream.stop().faults == {}
 
 
