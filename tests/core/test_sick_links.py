@@ -19,6 +19,11 @@ def test_a_lasting_fault_against_the_same_link_unplugged(seed):
     assert complaints(seed) == []
 
 
+@pytest.mark.parametrize("seed", [28, 29, 36, 49])
+def test_a_slow_or_stalling_link_delays_a_feed_little_more_than_a_dead_one(seed):
+    assert complaints(seed, seconds=12) == []
+
+
 def test_a_throttled_link_is_named_and_left_out_until_its_cap_lifts():
     pair = Pair([Link(2, 10), Link(2, 20, buffer_ms=500)], protect=1)
     transfer = Transfer(pair.site)

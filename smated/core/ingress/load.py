@@ -11,6 +11,7 @@ _PERIOD_ROUND_TRIPS = 4
 _SAMPLE_SECONDS = 0.05  # of unbroken backlog
 _BACKLOG_SECONDS = 0.01  # less is the grain of timers and frames
 _OVERFLOW_SECONDS = 0.3
+_USUAL_PERIODS = 4
 _GROWING = 1.15  # from one period to the next; CUBIC adds at least 5% a round trip until its first loss
 
 
@@ -73,14 +74,18 @@ class LoadMeter:
             (current if current.overloaded else last).inelastic,
             last.overflowing or current.overflowing,
             unresponsive,
+            last.usual,
         )
 
     def _end_period(self, elapsed: float, period: float) -> None:
         ended = self._current if elapsed < 3 * period else Demand()
         light, heavy = self.light_bytes / elapsed, self.heavy_bytes / elapsed
         growing = self.has_tcp and light + heavy > _GROWING * (self._last.light + self._last.heavy)
+        usual = self._last.usual + (light + heavy - self._last.usual) * min(
+            elapsed / period / _USUAL_PERIODS, 1
+        )
         self._last = ended._replace(
-            light=light, heavy=heavy, sustained=light + heavy > CALL_RATE and not growing
+            light=light, heavy=heavy, sustained=light + heavy > CALL_RATE and not growing, usual=usual
         )
         self.has_tcp = False
         self._current = Demand(inelastic=ended.inelastic)

@@ -52,6 +52,7 @@ class Demand(NamedTuple):
     inelastic: bool = False  # and it is not TCP's, so it will cost packets
     overflowing: bool = False  # and that has lasted long enough to pay for a metered path
     unresponsive: bool = False  # a flow has ignored drops, so it cannot slow down
+    usual: float = 0.0  # the light and heavy load over the last seconds, which span a video's key frames
 
 
 class Lane(NamedTuple):

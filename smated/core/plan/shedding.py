@@ -25,7 +25,7 @@ def plan_heavy(pool: Pool, automatic: bool, demand: Demand, previous: ClassPlan)
     full = lane(min(pool.protect, len(core) + len(spares) - 1))
     if not (full.parity and (demand.overloaded or demand.unresponsive or previous.shedding)):
         return full, False
-    if previous.shedding and need <= FITS * full.rate and not (automatic and demand.overloaded):
+    if previous.shedding and _has_room(pool, full, need, demand) and not (automatic and demand.overloaded):
         return full, False
     if demand.unresponsive:
         lanes = (lane(parity) for parity in reversed(range(full.parity)))
@@ -34,6 +34,16 @@ def plan_heavy(pool: Pool, automatic: bool, demand: Demand, previous: ClassPlan)
     least = 0 if automatic else max(pool.protect - _failures(pool, full, demand.inelastic), 0)
     is_due = automatic or previous.shedding or (need > FITS * full.rate and not full.next_delay)
     return (lane(least), True) if is_due and least < full.parity else (full, False)
+
+
+def _has_room(pool: Pool, lane: Lane, need: float, demand: Demand) -> bool:
+    """Whether parity may return. A wrong guess costs a feed packets, so no passing state will do.
+
+    The load is low between key frames, and a silent path may be back in a moment, narrower than its stand-in.
+    """
+    if demand.unresponsive and any(view.verdict is Verdict.SILENT for view in pool.failed):
+        return False
+    return max(need, demand.usual if demand.inelastic else 0.0) <= FITS * lane.rate
 
 
 def _failures(pool: Pool, lane: Lane, inelastic: bool) -> int:

@@ -9,7 +9,7 @@ import math
 
 from smated.core.paths.path import Path
 from smated.core.paths.traffic.ledger import REPORT_SECONDS
-from smated.core.paths.verdict import FIT
+from smated.core.paths.verdict import FIT, Verdict
 from smated.core.plan.model import EQUAL_DELAY_SECONDS, FITS, Demand, Lane, PathView, protected_rate
 from smated.core.plan.pool import Pool
 from smated.core.wire.header import SEAL_BYTES, parity_overhead
@@ -18,6 +18,7 @@ CODING_DELAY_SECONDS = 0.02  # what a path may add for the sake of wider rounds,
 _FREE_DELAY_SECONDS = 0.01  # what any path may add for the sake of its rate,
 _DELAY_PER_DOUBLING_SECONDS = 0.4  # and one that doubles the rate this much more,
 _FAILED_SHARE = 0.25  # or this share of it if the path has failed
+_STALL_SECONDS = 0.1  # what a path that has stalled of late is taken to add for a feed
 _FELT_LOSS = 0.004  # a flow feels the round trip of every resend that is likelier than this
 
 
@@ -37,14 +38,21 @@ def copied_lane(light: Lane, guards: list[PathView], spares: list[PathView], par
 
 
 def heavy_lane(pool: Pool, spares: list[PathView], parity: int, demand: Demand, previous: Lane) -> Lane:
-    """A protection path that has no parity to carry takes data after a failure, or to save a feed."""
+    """A protection path that has no parity to carry takes data after a failure, or to save a feed.
+
+    A feed that has given up its parity takes the steadiest and quickest paths first, even a metered one that
+    would have carried the parity.
+    """
     core = pool.core
     carriers, dedicated = _by_role(core, parity)
     others = [view for view in core if view not in carriers + dedicated] + ([] if parity else pool.extras)
-    lends = pool.failures > 0 or demand.unresponsive
+    is_slowed = demand.inelastic and any(view.verdict is Verdict.SLOWED for view in core)
+    lends = pool.failures > 0 or demand.unresponsive or is_slowed
     carriers += [view for view in others if lends or view.settings.role != "protection"]
-    delay = {view.path: _felt_delay(view, parity) for view in carriers}
-    carriers.sort(key=lambda view: (view not in core, view.settings.metered, delay[view.path]))
+    is_bare_feed = demand.unresponsive and pool.protect > 0 and not parity
+    stall = _STALL_SECONDS if is_bare_feed else 0.0
+    delay = {view.path: _felt_delay(view, parity) + stall * view.has_stalled for view in carriers}
+    carriers.sort(key=lambda v: (v not in core, v.settings.metered and not is_bare_feed, delay[v.path]))
     delays = [delay[view.path] for view in carriers]
     chosen = _near(carriers, delays, parity + 1 - len(dedicated), parity > 0 and demand.sustained)
     helpful, unproven, next_delay = list(chosen), [], 0.0
@@ -67,7 +75,7 @@ def heavy_lane(pool: Pool, spares: list[PathView], parity: int, demand: Demand, 
     lane = _lane(stripe, chosen, core if parity else [], spares, parity)
     # A copy is complete when either half arrives, and a wider round perhaps not until the last shard does.
     felt = chosen[:1] if parity and lane.width == 1 else chosen
-    round_trip = max(max(2 * delay[view.path], view.round_trip + view.jitter) for view in felt)
+    round_trip = max(max(2 * _felt_delay(view, parity), view.round_trip + view.jitter) for view in felt)
     jitter = max(view.jitter for view in felt)
     return lane._replace(
         round_trip=round_trip, jitter=jitter, next_delay=next_delay, unproven=tuple(unproven)
