@@ -12,7 +12,7 @@ BLOCKS_PER_SITE = 6000  # about twice what a connected site with a few paths all
 # Idle sites replace old objects by new ones, which starts no collection but lengthens the next. So one is
 # made this often, divided by the number of sites.
 SITE_SECONDS = 250.0
-LONGEST_SECONDS = 5.0
+LONGEST_SECONDS = 60.0
 
 
 class Collector:

@@ -95,7 +95,7 @@ class Ingress:
     def restart(self) -> None:
         """The peer has lost its state, so what is in flight is void."""
         if self._orders:
-            self._orders.revoke()
+            self._orders.revoke(NEVER)
         self._queue.restart()
         for each in self._schedulers:
             each.forget()
@@ -105,7 +105,7 @@ class Ingress:
             frames = self._handover.sift(frames, self._classifier, now)
         groups = self._classifier.group(frames)
         if self._orders:
-            self._orders.want(groups)
+            self._orders.want(groups, now)
         self.is_idle = False
         self._queue.add(groups, now)
         self.note_traffic(now)
@@ -139,7 +139,7 @@ class Ingress:
         """Judge the paths, and plan each class. Call when `review_timer` is due, or liveness changes."""
         elapsed, self._reviewed_at, self.is_idle = now - self._reviewed_at, now, False
         if self._orders:
-            self._orders.revoke()
+            self._orders.revoke(now)
         self._queue.tidy(now)
         self._schedulers = [
             each for each in self._schedulers if each.queue in self._queue.classes or each.is_busy

@@ -1,9 +1,10 @@
 """Turns the schedulers' choices into orders for the fast path, and books what it has sent under them.
 
-A bin gets an order once the core has sent its frames and nothing is left waiting. Every review revokes all
-orders, since it may change the plan, and the bins that were in use get new ones in the same poll.
+A bin gets an order once the core has sent a second frame of it, and nothing is left waiting. Every review
+revokes all orders, since it may change the plan, and the bins still in use get new ones in the same poll.
 """
 
+import math
 from collections.abc import Iterable, Sequence
 from functools import partial
 
@@ -16,7 +17,7 @@ from smated.core.ingress.striped import clock_of
 from smated.core.paths.path import Path
 from smated.core.plan.model import Lane
 
-_LAPSE_SECONDS = 1.0  # longer than the time between reviews, so that only a flow's pause lets it lapse
+_LAPSE_SECONDS = 1.5  # longer than between reviews, or between the packets of a once-a-second flow
 
 
 class Orders:
@@ -24,17 +25,19 @@ class Orders:
         self._fast_path = fast_path
         self._given: dict[Bin, tuple[Scheduler, Path | None, bool]] = {}  # with what made its label
         self._paths: dict[int, Path] = {}
-        self._in_use: dict[Bin, None] = {}  # since the last review
+        self._used_at: dict[Bin, float] = {}
         self._waiting: dict[Bin, None] = {}  # for a new order
         self._ways: dict[tuple[object, ...], Way] = {}
         self._covers: dict[tuple[object, ...], Cover] = {}
 
-    def want(self, bins: Iterable[Bin | None]) -> None:
+    def want(self, bins: Iterable[Bin | None], now: float) -> None:
         """The core is sending these bins' frames itself."""
         self.collect()
         for bin in bins:
             if bin:
-                self._in_use[bin] = self._waiting[bin] = None
+                if now - self._used_at.get(bin, -math.inf) < _LAPSE_SECONDS:
+                    self._waiting[bin] = None
+                self._used_at[bin] = now
 
     def collect(self) -> None:
         """Bring the bins and their classes up to date."""
@@ -42,18 +45,19 @@ class Orders:
             scheduler, only_path, is_kept = self._given[bin]
             scheduler.count_carried(bin, tally)
             bin.label(only_path, is_kept, tally[-1])  # so that later labels allow for these pieces
-            self._in_use[bin] = self._waiting[bin] = None
+            self._used_at[bin], self._waiting[bin] = tally[-1], None
 
     def take_open_rounds(self) -> None:
         """The core will send their parity."""
         for (scheduler, lane), path_id, shards, deadline in self._fast_path.take_open_shards():
             scheduler.rounds.adopt(lane, self._paths[path_id], shards, deadline)
 
-    def revoke(self) -> None:
+    def revoke(self, now: float) -> None:
         self.collect()
         self.take_open_rounds()
         self._fast_path.revoke()
-        self._waiting, self._in_use = self._in_use, {}
+        self._used_at = {bin: at for bin, at in self._used_at.items() if now - at < _LAPSE_SECONDS}
+        self._waiting = {bin: None for bin in (*self._given, *self._waiting) if bin in self._used_at}
         self._given, self._ways, self._covers = {}, {}, {}
 
     def give(self, schedulers: Sequence[Scheduler], now: float) -> None:

@@ -14,6 +14,7 @@ from smated.core.wire.control import Control, State, routine_body
 from smated.core.wire.header import STAMPS_PER_SECOND, Kind
 
 MERGE_SHARE = 0.5  # a poll or report this far through its interval leaves with a report rather than after it
+_IN_USE_SECONDS = 2.5
 _LIMIT_SECONDS = 1.0  # for which a limit that has held traffic back is news
 
 
@@ -62,6 +63,9 @@ class Channel:
         """For the fast path, while there is nothing to say or expect but reports. It replaces the timer."""
         path = self.path
         ledger, liveness, signals = path.ledger, path.liveness, path.rate.signals
+        is_in_use = now - max(path.carried_at, path.arrivals.carried_at) < _IN_USE_SECONDS
+        if not is_in_use and ledger.first_unanswered_at == NEVER:  # so there is nothing to take over
+            return None
         is_calm = path.rate.can_wait(now) and path.is_answering and now < liveness.overdue_at
         if not (is_calm and ledger.latest) or path.is_stream or path.is_probing or path.is_dormant(now):
             return None
