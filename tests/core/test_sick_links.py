@@ -19,7 +19,7 @@ def test_a_lasting_fault_against_the_same_link_unplugged(seed):
     assert complaints(seed) == []
 
 
-@pytest.mark.parametrize("seed", [28, 29, 36, 49])
+@pytest.mark.parametrize("seed", [28, 29, 36, 39, 49])
 def test_a_slow_or_stalling_link_delays_a_feed_little_more_than_a_dead_one(seed):
     assert complaints(seed, seconds=12) == []
 

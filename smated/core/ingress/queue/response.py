@@ -59,8 +59,11 @@ class Response:
             self._elastic_until = now + _ELASTIC_SECONDS
         by_tcp = _TCP_DROPS * (seconds / round_trip) ** 2 / count
         allowed = max(min(by_tcp, _MAX_LOSS * count), _MIN_DROPS_PER_SECOND * seconds)
-        if self._least < math.inf:  # else it is one of several drops at once, which make one signal
+        if self._least < math.inf:
             self._weigh(allowed, round_trip, now)
+        else:  # several drops at once make one signal, and what they take from the backlog is no answer
+            self._least_before -= SHARD_BYTES
+            self._paused_size -= SHARD_BYTES
         self._usual_frames = _MEMORY * self._usual_frames + count
         self._usual_seconds = _MEMORY * self._usual_seconds + seconds
         self._frames, self._dropped_at, self._parity = frames, now, parity
@@ -71,7 +74,7 @@ class Response:
         A backlog that falls by more than was dropped is that of a sender which has slowed down. That of an
         unresponsive one proves less, since the queue cuts it short.
         """
-        has_paused = self._least < self._paused_size
+        has_paused = self._least < self._paused_size and now - self._dropped_at < round_trip
         has_fallen = self._least < self._least_before - SHARD_BYTES
         if (has_paused or (has_fallen and self._least_before < math.inf)) and not self.is_unresponsive(now):
             self._answered_until = now + round_trip
