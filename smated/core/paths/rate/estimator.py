@@ -75,7 +75,8 @@ class RateEstimator(LinkModel):
     def can_wait(self, now: float) -> bool:
         """Whether reports that show no change may go unheard: the pace holds nothing back."""
         is_free = now - self.limited_at > _UNLIMITED_SECONDS and now >= self.slow_until
-        return self.state in ("calm", "growing") and is_free and self._is_clear
+        is_near_limit = self._loaded and self.knows_limit
+        return self.state in ("calm", "growing") and is_free and self._is_clear and not is_near_limit
 
     @property
     def _is_clear(self) -> bool:
