@@ -53,7 +53,8 @@ def _period(spans: list[Span], since: float, until: float, count: int) -> dict[s
         first, last = (math.floor((time - since) / width) for time in (span.start, span.end))
         for cell in range(max(first, 0), min(last + 1, count)):
             if share := span.share(since + cell * width, since + (cell + 1) * width):
-                cells[span.path][span.state][cell] += round(share * span.seconds, 1)
+                least = 0.1 if span.state == "down" else 0.0  # or the briefest outages would not be drawn
+                cells[span.path][span.state][cell] += max(round(share * span.seconds, 1), least)
     rows = [
         {"name": each.name, "availability": each.availability, "outages": each.outages, **cells[each.name]}
         for each in summaries
